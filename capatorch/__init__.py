@@ -4,13 +4,14 @@ The names here are the public API, with those that `capatorch.io`, `capatorch.pl
 `capatorch.experiments` and `capatorch.training` export. Every other module may change.
 """
 
-from capatorch import metrics
+from capatorch import _moved, metrics
+from capatorch._utils.limits import PrecisionWarning
 from capatorch.channels.continuous import ContinuousAperture
 from capatorch.channels.discrete import DiscreteArray
 from capatorch.channels.fourier import FourierAperture
 from capatorch.channels.scatterers import Scatterers
-from capatorch.limits import PrecisionWarning
 from capatorch.metrics import Score
+from capatorch.nn.unrolled import UnrolledFPBCD
 from capatorch.problem import Problem
 from capatorch.scenarios import FadingScenario, Scenario
 from capatorch.solution import Solution, Status
@@ -19,7 +20,6 @@ from capatorch.solvers.base import Solver
 from capatorch.solvers.baselines import MRT, RZF, ZF
 from capatorch.solvers.fpbcd import FPBCD
 from capatorch.solvers.multistart import MultiStart
-from capatorch.solvers.unrolled import UnrolledFPBCD
 from capatorch.uncertainty import draw_estimate, with_sigma_points
 
 __all__ = [
@@ -46,3 +46,5 @@ __all__ = [
     "metrics",
     "with_sigma_points",
 ]
+
+_moved.install_old_names()

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from capatorch.arguments import TensorLike, common_batch, to_tensor
+from capatorch._utils.arguments import TensorLike, common_batch, to_tensor
+from capatorch._utils.tensors import abs2, diagonal, identity
 from capatorch.problem import Problem
-from capatorch.tensors import abs2, diagonal, identity
 
 __all__ = ["leakage", "power", "rates", "wssr"]
 

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from capatorch.arguments import (
+from capatorch._utils.arguments import (
     TensorLike,
     broadcast,
     common_batch,
@@ -18,13 +18,13 @@ from capatorch.arguments import (
     to_tensor_like,
     whole_number,
 )
-from capatorch.batching import BatchMap, expand_batch, index_batch, move_like
+from capatorch._utils.batching import BatchMap, expand_batch, index_batch, move_like
+from capatorch._utils.gram import check_hermitian, make_semidefinite
+from capatorch._utils.limits import MAX_SNR, PrecisionWarning, check_size
+from capatorch._utils.tensors import diagonal
 from capatorch.channels.array import Array
 from capatorch.channels.links import ChannelMatrix, Geometry, Links
 from capatorch.channels.scatterers import Scatterers
-from capatorch.gram import check_hermitian, make_semidefinite
-from capatorch.limits import MAX_SNR, PrecisionWarning, check_size
-from capatorch.tensors import diagonal
 
 
 # Not a dataclass: Lightning would take one apart and cast its fields one by one.

@@ -8,13 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from capatorch.arguments import one_of, positive_number, require, to_tensor, whole_number
+from capatorch._utils.arguments import one_of, positive_number, require, to_tensor, whole_number
+from capatorch._utils.limits import MAX_ELEMENTS, MAX_SCATTERERS, check_channel_size, check_limit, check_size
 from capatorch.channels.array import Array
 from capatorch.channels.continuous import ContinuousAperture
 from capatorch.channels.discrete import DiscreteArray
 from capatorch.channels.fourier import FourierAperture
 from capatorch.channels.scatterers import Scatterers
-from capatorch.limits import MAX_ELEMENTS, MAX_SCATTERERS, check_channel_size, check_limit, check_size
 from capatorch.problem import Problem
 
 ArrayKind = Literal["continuous", "fourier", "discrete", "discrete_cells"]

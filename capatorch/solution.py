@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from capatorch.arguments import TensorLike, common_batch, require_finite, to_tensor_like
-from capatorch.batching import BatchMap, expand_batch, index_batch, move_like
+from capatorch._utils.arguments import TensorLike, common_batch, require_finite, to_tensor_like
+from capatorch._utils.batching import BatchMap, expand_batch, index_batch, move_like
+from capatorch._utils.limits import check_channel_size, check_size
 from capatorch.channels.links import Geometry, Links, cross_gram
-from capatorch.limits import check_channel_size, check_size
 from capatorch.metrics import Score, score_fields
 from capatorch.problem import Problem
 

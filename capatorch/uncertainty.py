@@ -6,10 +6,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from capatorch.arguments import TensorLike, broadcast, positive_number, require, to_tensor_like, whole_number
+from capatorch._utils.arguments import (
+    TensorLike,
+    broadcast,
+    positive_number,
+    require,
+    to_tensor_like,
+    whole_number,
+)
+from capatorch._utils.tensors import abs2, identity, safe_sqrt
 from capatorch.channels.links import ChannelMatrix, Geometry
 from capatorch.problem import Problem
-from capatorch.tensors import abs2, identity, safe_sqrt
 
 # Keeps the errors independent of a scenario that was drawn with the same seed.
 ERROR_STREAM = 3

@@ -4,7 +4,7 @@ import torch
 from torch.testing import assert_close
 
 import capatorch as ct
-from capatorch.limits import MAX_SNR
+from capatorch._utils.limits import MAX_SNR
 from capatorch.scenarios import ARRAY_KINDS, build_array
 
 SIZE = {"width": 0.2, "height": 0.2, "frequency": 2.4e9}

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from capatorch.arguments import positive_number, whole_number
-from capatorch.batching import chunk_size
+from capatorch._utils.arguments import positive_number, whole_number
+from capatorch._utils.batching import chunk_size
 from capatorch.channels.array import IMPEDANCE, SPEED_OF_LIGHT, Array
 from capatorch.channels.green import Receivers
 from capatorch.channels.quadrature import Orders, check_orders, needed_orders

@@ -6,8 +6,8 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
-from capatorch.arguments import positive_number
-from capatorch.batching import chunk_size, chunks, join
+from capatorch._utils.arguments import positive_number
+from capatorch._utils.batching import chunk_size, chunks, join
 from capatorch.channels.green import Receivers
 
 SPEED_OF_LIGHT = 3e8

@@ -5,11 +5,11 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from capatorch.batching import chunk_size, join, keep_freed_memory
+from capatorch._utils.batching import chunk_size, join, keep_freed_memory
+from capatorch._utils.tensors import full_precision
 from capatorch.channels.aperture import Aperture
 from capatorch.channels.green import Receivers, Sources, Targets, response, response_parts
 from capatorch.channels.quadrature import Orders, flat_grid, gauss_legendre, integrate_by_order
-from capatorch.tensors import full_precision
 
 
 class ContinuousAperture(Aperture):

@@ -5,12 +5,12 @@ import math
 import torch
 from torch import Tensor
 
-from capatorch.batching import chunk_size, chunks, join
+from capatorch._utils.batching import chunk_size, chunks, join
+from capatorch._utils.limits import MAX_ELEMENTS, check_channel_size, check_limit
 from capatorch.channels.aperture import Aperture
 from capatorch.channels.array import FiniteArray, count_steps
 from capatorch.channels.green import Receivers, response
 from capatorch.channels.quadrature import Orders, flat_grid, gauss_legendre, integrate_by_order
-from capatorch.limits import MAX_ELEMENTS, check_channel_size, check_limit
 
 
 class FourierAperture(Aperture, FiniteArray):

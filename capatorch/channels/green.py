@@ -8,10 +8,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from capatorch.batching import chunk_size, join
+from capatorch._utils.batching import chunk_size, join
+from capatorch._utils.limits import check_channel_size
+from capatorch._utils.tensors import identity
 from capatorch.channels.phasor import phasor
-from capatorch.limits import check_channel_size
-from capatorch.tensors import identity
 
 
 class Receivers(NamedTuple):

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from capatorch.arguments import TensorLike, broadcast, require, require_finite, to_tensor_like
-from capatorch.batching import BatchMap, chunk_size, chunks, flatten_batch, join
+from capatorch._utils.arguments import TensorLike, broadcast, require, require_finite, to_tensor_like
+from capatorch._utils.batching import BatchMap, chunk_size, chunks, flatten_batch, join
+from capatorch._utils.limits import check_channel_size
 from capatorch.channels.array import Array
 from capatorch.channels.green import Receivers
 from capatorch.channels.scatterers import Scatterers, expand_paths
-from capatorch.limits import check_channel_size
 
 # In wavelengths. Nearer than this, a point counts as lying on the radiator.
 CLEARANCE = 1e-6

@@ -8,8 +8,8 @@ import torch
 from scipy.special import roots_legendre
 from torch import Tensor
 
-from capatorch.batching import join
-from capatorch.limits import MAX_QUADRATURE_ORDER, MAX_QUADRATURE_POINTS, check_limit
+from capatorch._utils.batching import join
+from capatorch._utils.limits import MAX_QUADRATURE_ORDER, MAX_QUADRATURE_POINTS, check_limit
 
 Orders = tuple[int, int]
 

@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from capatorch.arguments import TensorLike, broadcast, to_tensor
+from capatorch._utils.arguments import TensorLike, broadcast, to_tensor
+from capatorch._utils.limits import MAX_SCATTERERS, check_limit
+from capatorch._utils.tensors import identity
 from capatorch.channels.array import Array
 from capatorch.channels.green import Receivers, reradiation, widen
-from capatorch.limits import MAX_SCATTERERS, check_limit
-from capatorch.tensors import identity
 
 
 class Scatterers:

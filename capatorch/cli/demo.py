@@ -6,13 +6,13 @@ from collections.abc import Sequence
 
 import torch
 
-from capatorch.arguments import positive_number, whole_number
+from capatorch._utils.arguments import positive_number, whole_number
+from capatorch._utils.resources import data_folder
 from capatorch.cli.fit import fit, lightning_for_users, say_where
 from capatorch.problem import Problem
-from capatorch.resources import data_folder
+from capatorch.registry import SOLVERS
 from capatorch.scenarios import Scenario
 from capatorch.solvers.base import Solver
-from capatorch.solvers.registry import SOLVERS
 from capatorch.training.command_line import TrainingCLI
 
 # Fixed widths, so that each row can be printed as soon as its solver is done.

@@ -5,14 +5,14 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from capatorch.arguments import whole_number
+from capatorch._utils.arguments import whole_number
+from capatorch._utils.resources import data_folder, find_config
 from capatorch.experiments.claims import PAPER, judge
 from capatorch.experiments.config import QUICK_DROPS, load_experiment
 from capatorch.experiments.output import prepare_folder, write_text
 from capatorch.experiments.runtime import Runtime
 from capatorch.experiments.sweeps import check_device
 from capatorch.experiments.verdicts import claims_table
-from capatorch.resources import data_folder, find_config
 
 
 def build_parser(command: str) -> argparse.ArgumentParser:

@@ -18,10 +18,10 @@ from capatorch.io.options import Options, parse_pairs
 from capatorch.io.problems import Input, read_input
 from capatorch.io.rates import rate_rows, write_rates
 from capatorch.io.solutions import save_solution
+from capatorch.nn.unrolled import UnrolledFPBCD
+from capatorch.registry import SOLVERS, build_solver
 from capatorch.scenarios import ARRAY_KINDS
 from capatorch.solution import Solution, Status
-from capatorch.solvers.registry import SOLVERS, build_solver
-from capatorch.solvers.unrolled import UnrolledFPBCD
 
 
 class _Parser(argparse.ArgumentParser):

@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 from typing import Any
 
-from capatorch.arguments import one_of, whole_number
+from capatorch._utils.arguments import one_of, whole_number
 from capatorch.experiments.curve import Curve
 from capatorch.experiments.runtime import Runtime
 from capatorch.experiments.settings import blame, change, check_keys

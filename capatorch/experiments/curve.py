@@ -6,8 +6,8 @@ from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 from capatorch.experiments.settings import check_keys, plain
+from capatorch.registry import SOLVERS, build_solver
 from capatorch.solvers.base import Solver
-from capatorch.solvers.registry import SOLVERS, build_solver
 
 
 @dataclass(frozen=True)

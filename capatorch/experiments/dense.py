@@ -7,9 +7,9 @@ which factorises none. It exists only to be timed.
 import torch
 from torch import Tensor
 
+from capatorch._utils.tensors import abs2
 from capatorch.metrics import score_fields, split_gains
-from capatorch.solvers.iteration import EXACT_FLOOR
-from capatorch.tensors import abs2
+from capatorch.optim.iteration import EXACT_FLOOR
 
 POWER_TOLERANCE = 1e-7
 MAX_NEWTON_STEPS = 30

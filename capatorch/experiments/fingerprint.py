@@ -13,7 +13,15 @@ import torch
 from torch import Tensor, nn
 
 # Whole folders of the package whose code decides a rate, beside its top-level modules.
-NUMERICAL_CODE = ("*.py", "channels/*.py", "solvers/*.py", "experiments/sweeps.py")
+NUMERICAL_CODE = (
+    "*.py",
+    "channels/*.py",
+    "optim/*.py",
+    "solvers/*.py",
+    "nn/*.py",
+    "_utils/*.py",
+    "experiments/sweeps.py",
+)
 
 
 class OpaqueError(Exception):

@@ -13,7 +13,7 @@ import numpy as np
 import yaml
 from matplotlib.figure import Figure
 
-from capatorch.atomic import atomic_path
+from capatorch._utils.atomic import atomic_path
 from capatorch.experiments.result import SweepResult
 from capatorch.experiments.settings import is_number
 from capatorch.io.config import CONFIG_VERSION

@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from capatorch.atomic import atomic_path
+from capatorch._utils.atomic import atomic_path
 from capatorch.experiments.fingerprint import digest
 from capatorch.experiments.settings import is_number
 

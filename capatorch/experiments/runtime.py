@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from capatorch.arguments import whole_number
+from capatorch._utils.arguments import whole_number
+from capatorch._utils.limits import check_limit
 from capatorch.channels.continuous import ContinuousAperture
 from capatorch.channels.fourier import FourierAperture
 from capatorch.channels.links import Geometry
@@ -18,7 +19,6 @@ from capatorch.experiments.dense import dense_wssr
 from capatorch.experiments.output import markdown_table, prepare_folder, replacing_results, write_text
 from capatorch.experiments.settings import blame, change, check_keys, describe_scenario
 from capatorch.io.tables import write_csv
-from capatorch.limits import check_limit
 from capatorch.problem import Problem
 from capatorch.scenarios import Scenario
 from capatorch.solvers.fpbcd import FPBCD

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from capatorch.arguments import positive_number
+from capatorch._utils.arguments import positive_number
 from capatorch.scenarios import FadingScenario, Scenario
 
 AnyScenario = Scenario | FadingScenario

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from tqdm import tqdm
 
-from capatorch.arguments import one_of, whole_number
+from capatorch._utils.arguments import one_of, whole_number
 from capatorch.experiments.curve import Curve, describe_curve, solver_of
 from capatorch.experiments.fingerprint import OpaqueError, code_fingerprint, fingerprint
 from capatorch.experiments.output import prepare_folder, write_sweep

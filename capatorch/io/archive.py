@@ -8,8 +8,8 @@ from typing import ClassVar, Literal, NamedTuple
 
 import numpy as np
 
+from capatorch._utils.limits import check_limit
 from capatorch.io.limits import MAX_NUMBERS
-from capatorch.limits import check_limit
 
 MAX_TEXT_LENGTH = 1000
 

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from capatorch._utils.limits import MAX_ELEMENTS, check_limit
 from capatorch.io.archive import Archive
 from capatorch.io.axes import Layout, Shape, choose_layout, per_drop
 from capatorch.io.names import match_names
 from capatorch.io.options import ARRAY_SETTINGS, SETTINGS, Contents, Kind, Options
-from capatorch.limits import MAX_ELEMENTS, check_limit
 from capatorch.problem import check_size
 
 # The ways to store receivers: users and eavesdroppers apart, or together with `num_users`.

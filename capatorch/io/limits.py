@@ -3,7 +3,7 @@
 import os
 from pathlib import Path
 
-from capatorch.limits import check_limit
+from capatorch._utils.limits import check_limit
 
 MAX_CONFIG_BYTES = 2**20
 MAX_CSV_BYTES = 2**27

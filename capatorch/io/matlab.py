@@ -8,11 +8,11 @@ import h5py
 import numpy as np
 import scipy.io
 
+from capatorch._utils.limits import check_limit
 from capatorch.io.archive import Archive, Header
 from capatorch.io.errors import parsing
 from capatorch.io.limits import MAX_MAT_VARIABLE_BYTES, MAX_VARIABLES
 from capatorch.io.mat5_elements import FILE_HEADER_BYTES, check_variable, variable_stubs
-from capatorch.limits import check_limit
 
 INTEGERS = [f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)]
 NUMERIC_CLASSES = ("double", "single", "logical", *INTEGERS)

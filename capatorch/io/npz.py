@@ -9,10 +9,10 @@ from typing import IO
 import numpy as np
 from numpy.lib import format as npy
 
+from capatorch._utils.limits import check_limit
 from capatorch.io.archive import Archive, Header
 from capatorch.io.errors import parsing
 from capatorch.io.limits import MAX_VARIABLES
-from capatorch.limits import check_limit
 
 
 class NpzArchive(Archive):

@@ -9,7 +9,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from capatorch.arguments import one_of
+from capatorch._utils.arguments import one_of
 
 Kind = Literal["positions", "channels", "gram"]
 ARRAY_SETTINGS = ("array", "width", "height", "frequency", "order")

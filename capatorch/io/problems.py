@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from capatorch.arguments import positive_number, to_tensor
+from capatorch._utils.arguments import positive_number, to_tensor
 from capatorch.channels.array import Array
 from capatorch.channels.discrete import DiscreteArray
 from capatorch.io.array_input import read_arrays

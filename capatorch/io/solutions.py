@@ -11,8 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from capatorch.arguments import to_tensor
-from capatorch.atomic import atomic_path
+from capatorch._utils.arguments import to_tensor
+from capatorch._utils.atomic import atomic_path
+from capatorch._utils.limits import check_limit
 from capatorch.channels.array import FiniteArray
 from capatorch.channels.links import ChannelMatrix, Geometry, Links
 from capatorch.channels.scatterers import Scatterers
@@ -25,7 +26,6 @@ from capatorch.io.npz import write_npz
 from capatorch.io.options import Labels
 from capatorch.io.rates import write_rates
 from capatorch.io.transmitters import array_variables, read_array
-from capatorch.limits import check_limit
 from capatorch.problem import Problem, check_size
 from capatorch.solution import Solution, Status
 

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from capatorch.atomic import atomic_path
+from capatorch._utils.atomic import atomic_path
 from capatorch.io.limits import FilePath
 
 # A spreadsheet runs text that starts like this as a formula, quoted or not.

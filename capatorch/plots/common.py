@@ -5,9 +5,9 @@ from matplotlib import pyplot
 from matplotlib.axes import Axes
 from torch import Tensor
 
-from capatorch.arguments import whole_number
+from capatorch._utils.arguments import whole_number
+from capatorch._utils.limits import check_limit
 from capatorch.channels.links import Geometry
-from capatorch.limits import check_limit
 from capatorch.solution import Solution, Status
 
 MAX_RESOLUTION = 2048

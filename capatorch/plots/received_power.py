@@ -7,7 +7,7 @@ import torch
 from matplotlib.axes import Axes
 from matplotlib.patheffects import withStroke
 
-from capatorch.arguments import TensorLike, one_of, require_finite, to_tensor
+from capatorch._utils.arguments import TensorLike, one_of, require_finite, to_tensor
 from capatorch.plots.common import (
     axes_or_new,
     check_single,

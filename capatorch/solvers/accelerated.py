@@ -1,6 +1,6 @@
 """FP-BCD without its bisection, and with faster power allocation."""
 
-from capatorch.solvers.ascent import Step, safeguarded_step, safeguarded_step_on_device
+from capatorch.optim.ascent import Step, safeguarded_step, safeguarded_step_on_device
 from capatorch.solvers.iterative import Gradient, Init, IterativeSolver
 
 

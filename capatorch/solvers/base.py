@@ -8,16 +8,16 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from capatorch.arguments import TensorLike, broadcast
-from capatorch.batching import chunk_size, chunks, flatten_batch, keep_freed_memory
-from capatorch.limits import MAX_SNR
+from capatorch._utils import records
+from capatorch._utils.arguments import TensorLike, broadcast
+from capatorch._utils.batching import chunk_size, chunks, flatten_batch, keep_freed_memory
+from capatorch._utils.limits import MAX_SNR
+from capatorch._utils.tensors import diagonal, full_precision, surely_all
 from capatorch.metrics import beam_power, score_fields, to_coefficients
+from capatorch.optim.beams import Beams, from_unit_coefficients, progress, to_unit_coefficients
+from capatorch.optim.unit import UnitProblem
 from capatorch.problem import Problem
 from capatorch.solution import Solution, Status
-from capatorch.solvers import records
-from capatorch.solvers.beams import Beams, from_unit_coefficients, progress, to_unit_coefficients
-from capatorch.solvers.unit import UnitProblem
-from capatorch.tensors import diagonal, full_precision, surely_all
 
 WarmStart = Solution | TensorLike
 

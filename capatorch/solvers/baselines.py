@@ -2,13 +2,13 @@
 
 import torch
 
-from capatorch.arguments import positive_number
+from capatorch._utils.arguments import positive_number
+from capatorch.optim.beams import Beams, to_unit_coefficients, transmit
+from capatorch.optim.directions import measure
+from capatorch.optim.starts import matched_beams, regularized_beams, zero_forcing_beams
+from capatorch.optim.unit import UnitProblem
 from capatorch.solution import Status
 from capatorch.solvers.base import Outcome, Solver, closed_form_outcome
-from capatorch.solvers.beams import Beams, to_unit_coefficients, transmit
-from capatorch.solvers.directions import measure
-from capatorch.solvers.starts import matched_beams, regularized_beams, zero_forcing_beams
-from capatorch.solvers.unit import UnitProblem
 
 
 class ClosedForm(Solver):

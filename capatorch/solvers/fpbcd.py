@@ -2,12 +2,12 @@
 
 import torch
 
-from capatorch.solvers.ascent import Ascent, Point, Step, ascend, exact_step
-from capatorch.solvers.beams import Beams, clamped_objective, transmit
-from capatorch.solvers.iteration import iterate
+from capatorch.optim.ascent import Ascent, Point, Step, ascend, exact_step
+from capatorch.optim.beams import Beams, clamped_objective, transmit
+from capatorch.optim.iteration import iterate
+from capatorch.optim.starts import matched_beams
+from capatorch.optim.unit import UnitProblem
 from capatorch.solvers.iterative import Gradient, Init, IterativeSolver
-from capatorch.solvers.starts import matched_beams
-from capatorch.solvers.unit import UnitProblem
 
 
 class FPBCD(IterativeSolver):

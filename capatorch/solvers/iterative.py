@@ -4,16 +4,16 @@ from typing import Literal
 
 import torch
 
-from capatorch.arguments import one_of, positive_number, whole_number
+from capatorch._utils import records
+from capatorch._utils.arguments import one_of, positive_number, whole_number
+from capatorch.optim.ascent import Ascent, Point, Step, ascend
+from capatorch.optim.beams import Beams, clamped_objective, secure_power, to_unit_coefficients, transmit
+from capatorch.optim.implicit import attach_implicit_gradient
+from capatorch.optim.starts import matched_beams, regularized_beams, zero_forcing_beams
+from capatorch.optim.unit import UnitProblem
 from capatorch.problem import Problem
 from capatorch.solution import Solution
-from capatorch.solvers import records
-from capatorch.solvers.ascent import Ascent, Point, Step, ascend
 from capatorch.solvers.base import Outcome, Solver, WarmStart
-from capatorch.solvers.beams import Beams, clamped_objective, secure_power, to_unit_coefficients, transmit
-from capatorch.solvers.implicit import attach_implicit_gradient
-from capatorch.solvers.starts import matched_beams, regularized_beams, zero_forcing_beams
-from capatorch.solvers.unit import UnitProblem
 
 Init = Literal["auto", "rzf", "zf", "mrt"] | Solver | WarmStart
 Gradient = Literal["unrolled", "implicit"]

@@ -3,17 +3,17 @@
 import torch
 from torch import Tensor
 
-from capatorch.arguments import whole_number
-from capatorch.batching import chunk_size
+from capatorch._utils import records
+from capatorch._utils.arguments import whole_number
+from capatorch._utils.batching import chunk_size
+from capatorch._utils.tensors import abs2, diagonal, identity
+from capatorch.optim.ascent import Ascent, Point, Step, ascend, safeguarded_step
+from capatorch.optim.beams import Beams, clamped_objective, secrecy
+from capatorch.optim.iteration import POWER_STEPS, iterate
+from capatorch.optim.starts import regularized_beams
+from capatorch.optim.unit import UnitProblem
 from capatorch.problem import Problem
-from capatorch.solvers import records
-from capatorch.solvers.ascent import Ascent, Point, Step, ascend, safeguarded_step
-from capatorch.solvers.beams import Beams, clamped_objective, secrecy
-from capatorch.solvers.iteration import POWER_STEPS, iterate
 from capatorch.solvers.iterative import IterativeSolver
-from capatorch.solvers.starts import regularized_beams
-from capatorch.solvers.unit import UnitProblem
-from capatorch.tensors import abs2, diagonal, identity
 
 TRIAL_STEPS = 3
 SWAPS_PER_USER = 2

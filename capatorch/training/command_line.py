@@ -13,11 +13,11 @@ from lightning.pytorch.callbacks import ModelCheckpoint, ProgressBar
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import TensorBoardLogger
 
-from capatorch.arguments import whole_number
+from capatorch._utils.arguments import whole_number
+from capatorch._utils.resources import data_folder, find_config
 from capatorch.io.config import CONFIG_VERSION, check_version, read_yaml
-from capatorch.resources import data_folder, find_config
-from capatorch.solvers.unrolled import UnrolledFPBCD
-from capatorch.solvers.weights_file import read_weights
+from capatorch.nn.unrolled import UnrolledFPBCD
+from capatorch.nn.weights_file import read_weights
 from capatorch.training.data import BeamformingData
 from capatorch.training.module import BeamformingModule
 from capatorch.training.progress import RunProgressBar

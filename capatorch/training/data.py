@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from lightning.pytorch import LightningDataModule
 
-from capatorch.arguments import one_of, positive_number, whole_number
+from capatorch._utils.arguments import one_of, positive_number, whole_number
 from capatorch.problem import Problem
 from capatorch.scenarios import FadingScenario, Scenario
 from capatorch.training.batch import Batch

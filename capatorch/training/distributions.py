@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from capatorch.arguments import one_of, positive_number, whole_number
+from capatorch._utils.arguments import one_of, positive_number, whole_number
 
 
 class Distribution:

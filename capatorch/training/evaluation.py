@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, distributed
 
+from capatorch.nn.unrolled import UnrolledFPBCD
 from capatorch.solvers.base import Solver
-from capatorch.solvers.unrolled import UnrolledFPBCD
 from capatorch.training.batch import Batch
 
 FACTORS = ("interference", "leakage", "power")

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from capatorch.arguments import positive_number
-from capatorch.batching import flatten_batch
+from capatorch._utils.arguments import positive_number
+from capatorch._utils.batching import flatten_batch
 from capatorch.io import read_problem
 from capatorch.problem import Problem
 

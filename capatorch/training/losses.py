@@ -5,10 +5,10 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from capatorch.arguments import one_of, positive_number
+from capatorch._utils.arguments import one_of, positive_number
+from capatorch._utils.tensors import abs2, safe_sqrt
 from capatorch.metrics import beam_power
 from capatorch.problem import Problem
-from capatorch.tensors import abs2, safe_sqrt
 
 TERMS = ("wssr", "relative_wssr", "distance")
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from capatorch.arguments import one_of, positive_number
+from capatorch._utils.arguments import one_of, positive_number
 from capatorch.problem import Problem
 from capatorch.scenarios import FadingScenario, Scenario
 from capatorch.training.distributions import Distribution

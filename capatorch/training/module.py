@@ -12,12 +12,12 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor
 from torch.optim import Optimizer
 
-from capatorch.arguments import positive_number, whole_number
+from capatorch._utils.arguments import positive_number, whole_number
+from capatorch.nn.unrolled import UnrolledFPBCD
+from capatorch.nn.weights_file import CHECKPOINT_KEY, weights_record
 from capatorch.problem import Problem
+from capatorch.registry import build_solver
 from capatorch.solution import Solution
-from capatorch.solvers.registry import build_solver
-from capatorch.solvers.unrolled import UnrolledFPBCD
-from capatorch.solvers.weights_file import CHECKPOINT_KEY, weights_record
 from capatorch.training.batch import Batch
 from capatorch.training.dashboard import Dashboard
 from capatorch.training.evaluation import Scores, gather, score_batch

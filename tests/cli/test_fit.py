@@ -11,8 +11,8 @@ import yaml
 from lightning.pytorch import Callback
 
 import capatorch as ct
+from capatorch._utils.resources import data_folder
 from capatorch.cli import main
-from capatorch.resources import data_folder
 from capatorch.training import BeamformingData
 from tests.training.small_runs import events, series, weights_of
 

@@ -9,7 +9,7 @@ from torch.testing import assert_close
 import capatorch as ct
 from capatorch.cli import main
 from capatorch.io import load_solution, read_problem
-from capatorch.solvers.registry import SOLVERS
+from capatorch.registry import SOLVERS
 from tests.io.files import EXAMPLES, channels, write
 
 

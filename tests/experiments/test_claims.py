@@ -5,11 +5,11 @@ from functools import cache
 import pytest
 import yaml
 
+from capatorch._utils.resources import find_config
 from capatorch.experiments.claims import judge
 from capatorch.experiments.config import load_experiment
 from capatorch.experiments.verdicts import Verdict
 from capatorch.io.config import read_yaml
-from capatorch.resources import find_config
 
 VALUES = {
     "solvers": [1e-6, 1e-4, 1e-1],

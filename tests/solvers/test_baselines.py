@@ -5,7 +5,7 @@ from scipy.optimize import minimize
 from torch.testing import assert_close
 
 import capatorch as ct
-from capatorch.solvers.starts import water_fill
+from capatorch.optim.starts import water_fill
 from tests.solvers.helpers import from_matrix, gaussian
 
 

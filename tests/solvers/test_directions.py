@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from capatorch.solvers import directions
+from capatorch.optim import directions
 from tests.solvers.helpers import gaussian
 
 

@@ -5,7 +5,7 @@ import torch
 from torch.testing import assert_close
 
 import capatorch as ct
-from capatorch.solvers.directions import steer
+from capatorch.optim.directions import steer
 from tests.reference.paper_method import PaperMethod, sample_aperture
 from tests.solvers.helpers import each, from_matrix, gaussian
 

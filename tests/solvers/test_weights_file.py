@@ -6,7 +6,7 @@ import torch
 from torch.testing import assert_close
 
 import capatorch as ct
-from capatorch.resources import data_folder
+from capatorch._utils.resources import data_folder
 from tests.solvers.helpers import shaken
 
 SAMPLES = Path(__file__).parent / "samples"

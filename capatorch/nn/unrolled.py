@@ -1,25 +1,22 @@
 """FP-BCD unrolled into learnable layers."""
 
 import copy
-import warnings
 from os import PathLike
 from typing import Any, Literal
 
 import torch
 from torch import nn
 
-from capatorch.arguments import one_of, whole_number
-from capatorch.problem import Problem
-from capatorch.resources import data_folder
+from capatorch._utils.arguments import one_of, whole_number
+from capatorch._utils.resources import data_folder
+from capatorch.nn.layers import Plan, run_layers
+from capatorch.nn.tweaks import NetworkTweak, ScalarTweak
+from capatorch.nn.weights_file import read_weights, write_weights
+from capatorch.optim.beams import Beams
+from capatorch.optim.starts import matched_beams
+from capatorch.optim.unit import UnitProblem
 from capatorch.solution import Status
 from capatorch.solvers.base import Outcome, Solver, per_sample
-from capatorch.solvers.beams import Beams
-from capatorch.solvers.compiled import CompiledLayers
-from capatorch.solvers.layers import Output, Plan, run_layers
-from capatorch.solvers.starts import matched_beams
-from capatorch.solvers.tweaks import NetworkTweak, ScalarTweak
-from capatorch.solvers.unit import UnitProblem
-from capatorch.solvers.weights_file import read_weights, write_weights
 
 
 class UnrolledFPBCD(Solver):
@@ -61,7 +58,6 @@ class UnrolledFPBCD(Solver):
         )
         self._runs_users_code = self._kind == "custom"
         self.tweaks = nn.ModuleList(self._new_tweak(tweaks) for _ in range(num_layers))
-        self._compiled: CompiledLayers | None = None
 
     @classmethod
     def pretrained(cls, name: Literal["default", "plain"] = "default") -> "UnrolledFPBCD":
@@ -99,20 +95,6 @@ class UnrolledFPBCD(Solver):
         """Write the configuration and weights, atomically, in the small versioned format."""
         write_weights(path, self._config(), self.state_dict())
 
-    def compile(self, *, batch_size: int | None = None, **options: Any) -> None:
-        """Fuse the closed-form layers with `torch.compile`, which takes `options`.
-
-        The first large batch of each K, Q and precision compiles; any batch size then reuses the result.
-        Batches of a few dozen or less run eagerly, unless `batch_size` says to compile for that many.
-        Without a working compiler this warns and runs eagerly.
-        """
-        if batch_size is not None:
-            batch_size = whole_number("batch_size", batch_size, 1)
-        if self.multiplier == "bisection":
-            super().compile(**options)
-        else:
-            self._compiled = CompiledLayers(batch_size, options)
-
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value!r}" for name, value in self._config().items())
 
@@ -125,25 +107,10 @@ class UnrolledFPBCD(Solver):
             return copy.deepcopy(tweaks)
         return ScalarTweak() if tweaks == "scalar" else NetworkTweak(self.width)
 
-    def _chunk_size(self, problem: Problem) -> int:
-        if self._compiled is None:
-            return super()._chunk_size(problem)
-        return 8 * self._compiled.block_size(problem.gram.shape[-1], problem.device)
-
     def _solve(self, problem: UnitProblem, start: Beams | None, history: bool) -> Outcome:
         if start is None and self.init == "mrt":
             start = matched_beams(problem)
         plan = Plan(self.tweaks, self.multiplier == "bisection", self.power_steps, history)
-        coefficients, trail = self._run(plan, problem, start)
+        coefficients, trail = run_layers(plan, problem, start)
         status, iterations = per_sample(Status.ITERATION_LIMIT, problem), per_sample(self.num_layers, problem)
         return Outcome(coefficients, status, iterations, trail)
-
-    def _run(self, plan: Plan, problem: UnitProblem, start: Beams | None) -> Output:
-        if self._compiled is not None:
-            try:
-                return self._compiled(plan, problem, start)
-            except torch._dynamo.exc.TorchDynamoException as error:
-                self._compiled = None
-                cause = str(error).strip().splitlines()[0]
-                warnings.warn(f"compile() failed, so this solver runs eagerly: {cause}", stacklevel=2)
-        return run_layers(plan, problem, start)

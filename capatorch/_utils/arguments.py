@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from capatorch.limits import check_channel_size, check_size
+from capatorch._utils.limits import check_channel_size, check_size
 
 TensorLike = Tensor | np.ndarray | Sequence[Any] | float
 

@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from capatorch.solvers.beams import Beams, transmit
-from capatorch.solvers.directions import measure, steer
-from capatorch.solvers.iteration import Steer
-from capatorch.solvers.unit import UnitProblem
-from capatorch.tensors import diagonal
+from capatorch._utils.tensors import diagonal
+from capatorch.optim.beams import Beams, transmit
+from capatorch.optim.directions import measure, steer
+from capatorch.optim.iteration import Steer
+from capatorch.optim.unit import UnitProblem
 
 # Zero-forcing counts as impossible once this share of a beam's power exists only in the diagonal loading.
 FICTITIOUS_SHARE = 0.5

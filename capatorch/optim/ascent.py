@@ -6,13 +6,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from capatorch._utils import records
+from capatorch.optim.beams import Beams, objective, progress
+from capatorch.optim.iteration import POWER_STEPS, iterate
+from capatorch.optim.selection import drop_factors
+from capatorch.optim.unit import UnitProblem
 from capatorch.solution import Status
-from capatorch.solvers import records
 from capatorch.solvers.base import hold_last, per_sample
-from capatorch.solvers.beams import Beams, objective, progress
-from capatorch.solvers.iteration import POWER_STEPS, iterate
-from capatorch.solvers.selection import drop_factors
-from capatorch.solvers.unit import UnitProblem
 
 
 class Point(NamedTuple):

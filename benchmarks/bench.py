@@ -6,7 +6,7 @@ from functools import cached_property, partial
 import torch
 
 import capatorch as ct
-from tests.benchmarks import measure, rivals
+from benchmarks import measure, rivals
 
 SCENARIO = ct.Scenario(power=1e-3)
 

@@ -9,10 +9,10 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import torch
 
-from tests.benchmarks import measure
-from tests.benchmarks.bench import Bench
-from tests.benchmarks.plot import save_plot
-from tests.benchmarks.sections import SECTIONS
+from benchmarks import measure
+from benchmarks.bench import Bench
+from benchmarks.plot import save_plot
+from benchmarks.sections import SECTIONS
 
 
 def markdown(title, header, rows):
@@ -21,7 +21,7 @@ def markdown(title, header, rows):
 
 
 def main(arguments=None):
-    parser = argparse.ArgumentParser(prog="python -m tests.benchmarks", description=__doc__)
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("--only", nargs="+", choices=SECTIONS, default=list(SECTIONS), help="sections to run")
     parser.add_argument("--device", type=torch.device, default="cpu", help="cpu, cuda or cuda:N")
     parser.add_argument(

@@ -5,7 +5,7 @@ from typing import Literal
 
 
 def data_folder(name: Literal["configs", "checkpoints"]) -> Path:
-    package = Path(__file__).parent
+    package = Path(__file__).parent.parent
     in_wheel = package / "data" / name
     return in_wheel if in_wheel.is_dir() else package.parent / name
 

@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from capatorch.solvers import records
-from capatorch.solvers.beams import Beams
-from capatorch.solvers.iteration import iterate
-from capatorch.solvers.unit import UnitProblem
-from capatorch.tensors import identity
+from capatorch._utils import records
+from capatorch._utils.tensors import identity
+from capatorch.optim.beams import Beams
+from capatorch.optim.iteration import iterate
+from capatorch.optim.unit import UnitProblem
 
 
 def attach_implicit_gradient(problem: UnitProblem, beams: Beams) -> Beams:

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from capatorch.limits import DIAGONAL_LOADING
-from capatorch.tensors import abs2, diagonal, negligible, surely_all
+from capatorch._utils.limits import DIAGONAL_LOADING
+from capatorch._utils.tensors import abs2, diagonal, negligible, surely_all
 
 # Below this share of the budget, a null-space part is too small to blur the computed power.
 HARMLESS_SHARE = 1e-3

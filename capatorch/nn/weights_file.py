@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from capatorch.atomic import atomic_path
+from capatorch._utils.atomic import atomic_path
 
 FORMAT = "capatorch.UnrolledFPBCD"
 VERSION = 1

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from capatorch.solvers.beams import Beams, secrecy
-from capatorch.tensors import identity, negligible
+from capatorch._utils.tensors import identity, negligible
+from capatorch.optim.beams import Beams, secrecy
 
 # The gain from dropping a user is an estimate, so it must exceed the user's own rate by this factor.
 DROP_MARGIN = 1.15

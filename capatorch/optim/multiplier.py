@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from capatorch.batching import chunk_size
-from capatorch.solvers.directions import steer
-from capatorch.tensors import abs2, diagonal, negligible
+from capatorch._utils.batching import chunk_size
+from capatorch._utils.tensors import abs2, diagonal, negligible
+from capatorch.optim.directions import steer
 
 # The bracket spans at most 1/eps. After these halvings of its logarithm one Newton step reaches rounding.
 BISECTIONS = 26

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from capatorch._utils.tensors import identity
 from capatorch.metrics import beam_power, split_gains
-from capatorch.tensors import identity
 
 # Up to this many, a LAPACK call for each user's system costs more than its arithmetic.
 FEW_EAVESDROPPERS = 4

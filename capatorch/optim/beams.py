@@ -6,9 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from capatorch.solvers.directions import Directions, measure
-from capatorch.solvers.unit import UnitProblem
-from capatorch.tensors import diagonal, negligible, safe_sqrt
+from capatorch._utils.tensors import diagonal, negligible, safe_sqrt
+from capatorch.optim.directions import Directions, measure
+from capatorch.optim.unit import UnitProblem
 
 # Far from a stationary point the closed form of λ can be negative; this share of Σ A_k stands in.
 POWER_PRICE_FLOOR = 1e-2

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from capatorch.arguments import require, require_finite
-from capatorch.limits import DIAGONAL_LOADING
-from capatorch.tensors import abs2, diagonal, identity
+from capatorch._utils.arguments import require, require_finite
+from capatorch._utils.limits import DIAGONAL_LOADING
+from capatorch._utils.tensors import abs2, diagonal, identity
 
 # Wide enough for a matrix that was once stored in single precision.
 ROUNDING = 1e-5

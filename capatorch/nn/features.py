@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from capatorch.solvers.beams import Beams, power_merit
-from capatorch.solvers.selection import overlap, relief
+from capatorch.optim.beams import Beams, power_merit
+from capatorch.optim.selection import overlap, relief
 
 # Stored weights read these by position, so a change needs a new checkpoint format.
 FEATURES = (

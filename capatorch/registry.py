@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from pathlib import Path
 
+from capatorch.nn.unrolled import UnrolledFPBCD
 from capatorch.solvers.accelerated import AcceleratedFP
 from capatorch.solvers.base import Solver
 from capatorch.solvers.baselines import MRT, RZF, ZF
 from capatorch.solvers.fpbcd import FPBCD
 from capatorch.solvers.multistart import MultiStart
-from capatorch.solvers.unrolled import UnrolledFPBCD
 
 SOLVERS: dict[str, Callable[[], Solver]] = {
     "mrt": MRT,

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 
 import capatorch as ct
-from tests.benchmarks import measure, rivals
-from tests.benchmarks.bench import SCENARIO
+from benchmarks import measure, rivals
+from benchmarks.bench import SCENARIO
 
 
 def quality(bench):

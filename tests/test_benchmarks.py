@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import capatorch as ct
-from tests.benchmarks import rivals
-from tests.benchmarks.__main__ import main
-from tests.benchmarks.sections import SECTIONS
+from benchmarks import rivals
+from benchmarks.__main__ import main
+from benchmarks.sections import SECTIONS
 
 
 def test_looped_solver_has_the_iterates_of_fpbcd():

@@ -4,14 +4,11 @@ A tweak is a module called as `tweak(features, overlap, weights)`, with shapes [
 [B, K]. It returns [B, K, 3]: the logarithms of the factors for A_k, C_k and the beam's power.
 """
 
-from functools import reduce
-
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import linear
 
-from capatorch.solvers.features import FEATURES
-from capatorch.solvers.split_kernel import stored
+from capatorch.nn.features import FEATURES
 
 
 class ScalarTweak(nn.Module):
@@ -50,24 +47,6 @@ class NetworkTweak(nn.Module):
         on_own, on_rivals = self.combine.weight.to(hidden).T.chunk(2)
         mixed = torch.mm(hidden, on_own).addmm_(rivals, on_rivals).view_as(by_sample)
         return _apply(self.decode, mixed.add_(everyone + self.combine.bias.to(hidden)).relu_())
-
-    def forward_tiles(self, features: Tensor, overlap: Tensor, weights: Tensor) -> Tensor:
-        """`forward` on the tiles of `split_kernel`, as sums that compile to faster code than BLAS calls."""
-        hidden = stored(_apply_to_tiles(self.encode, features).relu())
-        rivals = stored((overlap.unsqueeze(3) * hidden.unsqueeze(1)).sum(2))
-        mean = stored((weights.unsqueeze(2) * hidden).sum(1, keepdim=True))
-        everyone = stored(_apply_to_tiles(self.summarize, mean))
-        return _apply_to_tiles(
-            self.decode, stored((_apply_to_tiles(self.combine, hidden, rivals) + everyone).relu())
-        )
-
-
-def _apply_to_tiles(layer: nn.Linear, *parts: Tensor) -> Tensor:
-    """`layer` on the concatenation of equally wide `parts` [T, K, width, LANES]."""
-    blocks = stored(layer.weight.to(parts[0])).unsqueeze(-1).chunk(len(parts), 1)
-    products = [block * part.unsqueeze(2) for block, part in zip(blocks, parts, strict=True)]
-    total = reduce(torch.add, products).sum(3)
-    return total if layer.bias is None else total + layer.bias.to(total).unsqueeze(-1)
 
 
 def _apply(layer: nn.Linear, values: Tensor) -> Tensor:

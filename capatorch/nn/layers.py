@@ -6,13 +6,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from capatorch.solvers import records
-from capatorch.solvers.beams import Beams, objective, progress, secure_power, to_unit_coefficients
-from capatorch.solvers.features import Setting, describe
-from capatorch.solvers.iteration import iterate
-from capatorch.solvers.starts import regularized_beams
-from capatorch.solvers.tweaks import NetworkTweak, ScalarTweak
-from capatorch.solvers.unit import UnitProblem
+from capatorch._utils import records
+from capatorch.nn.features import Setting, describe
+from capatorch.nn.tweaks import NetworkTweak, ScalarTweak
+from capatorch.optim.beams import Beams, objective, progress, secure_power, to_unit_coefficients
+from capatorch.optim.iteration import iterate
+from capatorch.optim.starts import regularized_beams
+from capatorch.optim.unit import UnitProblem
 
 # Enough to switch a user off, and small enough that no product of factors overflows.
 LARGEST_TWEAK = 15.0

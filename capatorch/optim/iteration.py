@@ -5,10 +5,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from capatorch.solvers.beams import Beams, power_merit, share_out, transmit
-from capatorch.solvers.directions import Directions, steer
-from capatorch.solvers.multiplier import bisection_multiplier
-from capatorch.tensors import negligible
+from capatorch._utils.tensors import negligible
+from capatorch.optim.beams import Beams, power_merit, share_out, transmit
+from capatorch.optim.directions import Directions, steer
+from capatorch.optim.multiplier import bisection_multiplier
 
 Steer = Callable[[Tensor, Tensor, Tensor], Directions]
 

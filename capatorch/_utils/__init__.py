@@ -1,0 +1,1 @@
+"""Small tools that the whole package shares. Nothing here is public."""

@@ -1,0 +1,1 @@
+"""What learns: features, tweaks, layers, the unrolled network and its files."""

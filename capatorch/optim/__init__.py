@@ -1,0 +1,1 @@
+"""The mathematics of the solvers, as plain functions."""
