@@ -59,8 +59,8 @@ def run(command: str, arguments: Sequence[str]) -> None:
     )
     print(HEADER)
     rows = []
-    for name, build in SOLVERS.items():
-        rows.append(_row(LABELS.get(name, name), build(), problem))
+    for name, label in LABELS.items():
+        rows.append(_row(label, SOLVERS[name](), problem))
         print(rows[-1], flush=True)
     print("\nTraining a small unrolled network on other drops.", flush=True)
     with lightning_for_users():
