@@ -4,7 +4,7 @@ The names here are the public API, with those that `capatorch.io`, `capatorch.pl
 `capatorch.experiments` and `capatorch.training` export. Every other module may change.
 """
 
-from capatorch import _moved, metrics
+from capatorch import _moved, metrics, objectives, optim
 from capatorch._utils.limits import PrecisionWarning
 from capatorch.channels.continuous import ContinuousAperture
 from capatorch.channels.discrete import DiscreteArray
@@ -16,10 +16,11 @@ from capatorch.problem import Problem
 from capatorch.scenarios import FadingScenario, Scenario
 from capatorch.solution import Solution, Status
 from capatorch.solvers.accelerated import AcceleratedFP
-from capatorch.solvers.base import Solver
+from capatorch.solvers.base import Result, Solver
 from capatorch.solvers.baselines import MRT, RZF, ZF
 from capatorch.solvers.fpbcd import FPBCD
 from capatorch.solvers.multistart import MultiStart
+from capatorch.threat import Threat
 from capatorch.uncertainty import draw_estimate, with_sigma_points
 
 __all__ = [
@@ -35,15 +36,19 @@ __all__ = [
     "MultiStart",
     "PrecisionWarning",
     "Problem",
+    "Result",
     "Scatterers",
     "Scenario",
     "Score",
     "Solution",
     "Solver",
     "Status",
+    "Threat",
     "UnrolledFPBCD",
     "draw_estimate",
     "metrics",
+    "objectives",
+    "optim",
     "with_sigma_points",
 ]
 

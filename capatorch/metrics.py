@@ -1,17 +1,21 @@
 """Rates, leakage and power of any currents, as differentiable functions.
 
 Each takes a problem and `coefficients` [..., N, K], for the currents J_k = Σ_n coefficients[n, k] conj(h_n).
+Further columns are artificial noise. All scores follow the problem's threat, and none looks at its budget.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from capatorch._utils.arguments import TensorLike, common_batch, to_tensor
 from capatorch._utils.tensors import abs2, diagonal, identity
+from capatorch.objectives import SUM_RATE, Objective
 from capatorch.problem import Problem
+from capatorch.threat import PAPER_THREAT, Threat
 
 __all__ = ["leakage", "power", "rates", "wssr"]
 
@@ -22,15 +26,31 @@ class Score:
 
     Attributes:
         rates: [..., K], log₂(1 + γ_k) in bit/s/Hz.
-        leakage: [..., K], log₂(1 + Γ_k) in bit/s/Hz: what the eavesdroppers together learn of each stream.
+        leakage: [..., K], log₂(1 + Γ_k) in bit/s/Hz: what the best-placed coalition learns of each stream.
         power: [..., K], ∫|J_k|² in A².
         wssr: [...], the weighted secrecy sum-rate in bit/s/Hz.
+        value: [...], the value of the problem's objective. For the default one it is `wssr`.
+        artificial_noise_power: [...], what is sent as noise, beside `power`.
     """
 
     rates: Tensor
     leakage: Tensor
     power: Tensor
     wssr: Tensor
+    _: KW_ONLY
+    value: Tensor = None  # type: ignore[assignment]
+    artificial_noise_power: Tensor = None  # type: ignore[assignment]
+
+    def __post_init__(self) -> None:
+        if self.value is None:
+            self.value = self.wssr
+        if self.artificial_noise_power is None:
+            self.artificial_noise_power = torch.zeros_like(self.wssr)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A pickle may be older than the fields that have defaults.
+        vars(self).update(state)
+        self.__post_init__()
 
     @property
     def secrecy_rates(self) -> Tensor:
@@ -72,31 +92,53 @@ def beam_power(coefficients: Tensor, fields: Tensor) -> Tensor:
     return torch.linalg.vecdot(coefficients, fields, dim=-2).real
 
 
-def score_fields(fields: Tensor, beam_powers: Tensor, weights: Tensor) -> Score:
-    """Score the fields [..., N, K] that receivers see, in units of their noise."""
-    signal, cross, leaked = split_gains(fields)
-    user_rates = torch.log1p(signal / (1 + cross.sum(-1))) / math.log(2)
-    leakage_rates = torch.log1p(leaked) / math.log(2)
-    total = (weights * (user_rates - leakage_rates).relu()).sum(-1)
-    return Score(user_rates, leakage_rates, beam_powers, total)
+def score_fields(
+    fields: Tensor,
+    stream_powers: Tensor,
+    weights: Tensor,
+    threat: Threat = PAPER_THREAT,
+    objective: Objective = SUM_RATE,
+) -> Score:
+    """Score the fields [..., N, K + L] that receivers see, in units of their noise. Every score ends here."""
+    num_users = weights.shape[-1]
+    gains = abs2(fields[..., :num_users, :])
+    # Masking, because subtracting the signal from the total would cancel at high SNR.
+    others = 1 - identity(fields.shape[-1], gains)[:num_users]
+    user_rates = torch.log1p(diagonal(gains) / (1 + (gains * others).sum(-1))) / math.log(2)
+    leakage_rates = torch.log1p(threat.leaked(fields[..., num_users:, :], num_users)) / math.log(2)
+    secrecy_rates, total_power = (user_rates - leakage_rates).relu(), stream_powers.sum(-1)
+    total = SUM_RATE.value(secrecy_rates, total_power, weights)
+    return Score(
+        user_rates,
+        leakage_rates,
+        stream_powers[..., :num_users],
+        total,
+        value=total if objective is SUM_RATE else objective.value(secrecy_rates, total_power, weights),
+        artificial_noise_power=stream_powers[..., num_users:].sum(-1),
+    )
 
 
-def to_coefficients(name: str, value: TensorLike, problem: Problem) -> Tensor:
-    coefficients = to_tensor(name, value, allow_complex=True)
-    shape = [problem.gram.shape[-1], problem.num_users]
-    if list(coefficients.shape[-2:]) != shape:
-        raise ValueError(
-            f"{name} must have shape [..., {shape[0]}, {shape[1]}], not {list(coefficients.shape)}"
-        )
-    common_batch({"the problem": problem.batch_shape, name: coefficients.shape[:-2]})
-    return coefficients.to(problem.gram)
+def score_streams(problem: Problem, fields: Tensor, stream_powers: Tensor) -> Score:
+    """Score the fields [..., N, K + L] that `problem`'s receivers see, in its units and under its model."""
+    fields = fields * problem.noise.rsqrt()[..., None]
+    return score_fields(fields, stream_powers, problem.weights, problem.threat, problem.objective)
+
+
+def to_streams(name: str, value: TensorLike, problem: Problem, rows: int | None = None) -> Tensor:
+    """A column for each user, then one for each stream of artificial noise if the problem allows any."""
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be a Problem, not {type(problem).__name__}")
+    streams, users = to_tensor(name, value, allow_complex=True), problem.num_users
+    rows = problem.gram.shape[-1] if rows is None else rows
+    columns = streams.shape[-1] if streams.ndim > 1 and streams.shape[-2] == rows else 0
+    if columns < users or (columns > users and not problem.artificial_noise):
+        hint = "; further columns are noise, which needs artificial_noise=True" if columns > users else ""
+        raise ValueError(f"{name} must have shape [..., {rows}, {users}], not {list(streams.shape)}{hint}")
+    common_batch({"the problem": problem.batch_shape, name: streams.shape[:-2]})
+    return streams.to(problem.gram)
 
 
 def _score(problem: Problem, coefficients: TensorLike) -> Score:
-    if not isinstance(problem, Problem):
-        raise TypeError(f"problem must be a Problem, not {type(problem).__name__}")
-    coefficients = to_coefficients("coefficients", coefficients, problem)
+    coefficients = to_streams("coefficients", coefficients, problem)
     fields = problem.gram @ coefficients
-    return score_fields(
-        fields * problem.noise.rsqrt()[..., None], beam_power(coefficients, fields), problem.weights
-    )
+    return score_streams(problem, fields, beam_power(coefficients, fields))

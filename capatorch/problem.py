@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
@@ -19,21 +20,28 @@ from capatorch._utils.arguments import (
     whole_number,
 )
 from capatorch._utils.batching import BatchMap, expand_batch, index_batch, move_like
-from capatorch._utils.gram import check_hermitian, make_semidefinite
+from capatorch._utils.gram import check_hermitian, make_semidefinite, square_root
 from capatorch._utils.limits import MAX_SNR, PrecisionWarning, check_size
-from capatorch._utils.tensors import diagonal
-from capatorch.channels.array import Array
+from capatorch._utils.tensors import diagonal, negligible
+from capatorch.channels.array import Array, FiniteArray
 from capatorch.channels.links import ChannelMatrix, Geometry, Links
 from capatorch.channels.scatterers import Scatterers
+from capatorch.objectives import SUM_RATE, Objective, SumRate
+from capatorch.threat import PAPER_THREAT, Threat
 
 
 # Not a dataclass: Lightning would take one apart and cast its fields one by one.
 class Problem:
-    """Maximise Σ_k α_k (log₂(1 + γ_k) − log₂(1 + Γ_k))⁺ subject to Σ_k ∫|J_k|² ≤ P.
+    r"""A batch of problems: choose each user's current $J_k$, within a budget, for the best objective.
+
+    By default it is the paper's problem (13):
+
+    $$\max \sum_k \alpha_k \big(\log_2(1 + \gamma_k) - \log_2(1 + \Gamma_k)\big)^+
+    \quad \text{subject to} \quad \sum_k \int |J_k|^2 \le P.$$
 
     Build one with `from_positions`, `from_channels` or `from_gram`. In each, `power` broadcasts against
-    the batch, `noise` to [..., K + Q] and `weights` to [..., K]; `validate=False` skips the checks
-    that read values back from the device.
+    the batch, `noise` to [..., K + Q] and `weights` to [..., K]; `threat`, `artificial_noise` and
+    `objective` choose the model; `validate=False` skips the checks that read values back from the device.
 
     Attributes:
         gram: [..., N, N], ∫ h_n conj(h_m), users first.
@@ -41,12 +49,33 @@ class Problem:
         noise: [..., N], the noise powers σ².
         weights: [..., K], the priorities α.
         links: the geometry or channel matrix behind `gram`, if known.
+        threat: what the eavesdroppers can do.
+        artificial_noise: whether part of the budget may be sent as noise.
+        objective: what is maximised.
+
+    Examples:
+        >>> ct.Problem.from_channels([[1, 1j], [1, -1j]], [[1, 0]], power=10.0, noise=1.0)
+        Problem(batch_shape=[], num_users=2, num_eavesdroppers=1, dtype=torch.complex128, device=cpu)
     """
 
+    # For problems that were pickled without a model.
+    threat: Threat = PAPER_THREAT
+    artificial_noise: bool = False
+    objective: Objective = SUM_RATE
+
     def __init__(
-        self, gram: Tensor, power: Tensor, noise: Tensor, weights: Tensor, links: Links | None
+        self,
+        gram: Tensor,
+        power: Tensor,
+        noise: Tensor,
+        weights: Tensor,
+        links: Links | None,
+        threat: Threat = PAPER_THREAT,
+        artificial_noise: bool = False,
+        objective: Objective = SUM_RATE,
     ) -> None:
         self.gram, self.power, self.noise, self.weights, self.links = gram, power, noise, weights, links
+        self.threat, self.artificial_noise, self.objective = threat, artificial_noise, objective
 
     @classmethod
     def from_positions(
@@ -60,6 +89,9 @@ class Problem:
         weights: TensorLike | None = None,
         polarization: TensorLike | None = None,
         scatterers: Scatterers | None = None,
+        threat: Threat = PAPER_THREAT,
+        artificial_noise: bool = False,
+        objective: Objective = SUM_RATE,
         validate: bool = True,
     ) -> "Problem":
         """Receivers at `users` [..., K, 3] and `eavesdroppers` [..., Q, 3], in metres.
@@ -70,7 +102,16 @@ class Problem:
         geometry = Geometry.build(array, positions, polarization, scatterers)
         if validate:
             geometry.check(num_users)
-        return cls._assemble(geometry.gram(), geometry, num_users, power, noise, weights, validate)
+        return cls._assemble(
+            geometry.gram(),
+            geometry,
+            num_users,
+            power,
+            noise,
+            weights,
+            (threat, artificial_noise, objective),
+            validate,
+        )
 
     @classmethod
     def from_channels(
@@ -81,6 +122,9 @@ class Problem:
         power: TensorLike,
         noise: TensorLike,
         weights: TensorLike | None = None,
+        threat: Threat = PAPER_THREAT,
+        artificial_noise: bool = False,
+        objective: Objective = SUM_RATE,
         validate: bool = True,
     ) -> "Problem":
         """Channels `users` [..., K, M] and `eavesdroppers` [..., Q, M], for y = H V x + n."""
@@ -89,7 +133,16 @@ class Problem:
             require_finite("users", values[..., :num_users, :])
             require_finite("eavesdroppers", values[..., num_users:, :])
         matrix = ChannelMatrix(values.to(values.dtype.to_complex()))
-        return cls._assemble(matrix.gram(), matrix, num_users, power, noise, weights, validate)
+        return cls._assemble(
+            matrix.gram(),
+            matrix,
+            num_users,
+            power,
+            noise,
+            weights,
+            (threat, artificial_noise, objective),
+            validate,
+        )
 
     @classmethod
     def from_gram(
@@ -100,6 +153,9 @@ class Problem:
         power: TensorLike,
         noise: TensorLike,
         weights: TensorLike | None = None,
+        threat: Threat = PAPER_THREAT,
+        artificial_noise: bool = False,
+        objective: Objective = SUM_RATE,
         validate: bool = True,
     ) -> "Problem":
         """gram[..., n, m] = ∫ h_n conj(h_m), with the `num_users` users first, not divided by the noise."""
@@ -114,7 +170,9 @@ class Problem:
         if validate:
             check_hermitian(matrix)
             hermitian = make_semidefinite(hermitian)
-        return cls._assemble(hermitian, None, num_users, power, noise, weights, validate)
+        return cls._assemble(
+            hermitian, None, num_users, power, noise, weights, (threat, artificial_noise, objective), validate
+        )
 
     @classmethod
     def _assemble(
@@ -125,6 +183,7 @@ class Problem:
         power: TensorLike,
         noise: TensorLike,
         weights: TensorLike | None,
+        model: tuple[Threat, bool, Objective],
         validate: bool,
     ) -> "Problem":
         power = to_tensor_like("power", power, gram)
@@ -132,6 +191,7 @@ class Problem:
         weights = to_tensor_like("weights", 1.0 if weights is None else weights, gram)
         batch, size = common_batch({"the receivers": gram.shape[:-2], "power": power.shape}), gram.shape[-1]
         check_size(batch, size)
+        threat, artificial_noise, objective = _checked_model(*model, size - num_users)
         expand = expand_batch(batch)
         problem = cls(
             expand(gram, 2),
@@ -139,6 +199,9 @@ class Problem:
             broadcast("noise", noise, (*batch, size), "its last axis runs over users, then eavesdroppers"),
             broadcast("weights", weights, (*batch, num_users), "its last axis runs over users"),
             links and links.map(expand),
+            threat,
+            artificial_noise,
+            objective._fit(batch, num_users, gram),
         )
         if validate:
             require("power", power.isfinite() & (power > 0), f"must be positive and finite in {power.dtype}")
@@ -146,6 +209,23 @@ class Problem:
             require("weights", weights.isfinite() & (weights >= 0), "must be finite and not negative")
             problem._warn_beyond_precision(stacklevel=4)
         return problem
+
+    @classmethod
+    def stack(cls, problems: Iterable["Problem"]) -> "Problem":
+        """Join problems of one batch shape along a new first axis, as a `DataLoader`'s `collate_fn`.
+
+        Examples:
+            >>> drops = ct.Scenario().sample(10)
+            >>> loader = torch.utils.data.DataLoader(drops, batch_size=4, collate_fn=ct.Problem.stack)
+            >>> [len(batch) for batch in loader]
+            [4, 4, 2]
+        """
+        return _join(problems, torch.stack)
+
+    @classmethod
+    def cat(cls, problems: Iterable["Problem"]) -> "Problem":
+        """Join batches along their first axis."""
+        return _join(problems, torch.cat)
 
     @property
     def batch_shape(self) -> torch.Size:
@@ -172,15 +252,48 @@ class Problem:
         """[..., N]: the SNR that each receiver would have with the whole budget aimed at it."""
         return diagonal(self.gram).real / self.noise * self.power[..., None]
 
+    @property
+    def channels(self) -> Tensor:
+        """[..., N, M], with `channels @ channels.mH` equal to `gram`.
+
+        For a continuous aperture or a bare Gram matrix, which have no antennas, it is a triangular square
+        root with M = N: the responses in an orthonormal basis of the currents that the receivers hear.
+        """
+        return self.links.channels() if self.links and self._has_ports else square_root(self.gram)
+
+    @property
+    def model(self) -> dict[str, Any]:
+        """`threat`, `artificial_noise` and `objective`, as keywords for a constructor."""
+        return {"threat": self.threat, "artificial_noise": self.artificial_noise, "objective": self.objective}
+
+    @property
+    def is_paper_model(self) -> bool:
+        """Whether this is the sum rate, with no artificial noise, against a threat equal to the paper's."""
+        if not isinstance(self.objective, SumRate):
+            return False
+        count = self.num_eavesdroppers
+        united = self.threat.cancels_interference and len(self.threat.coalitions(count)) == 1
+        return count == 0 or (united and not self.artificial_noise)
+
+    @property
+    def _has_ports(self) -> bool:
+        links = self.links
+        return isinstance(links, ChannelMatrix) or (
+            links is not None and isinstance(links.array, FiniteArray)
+        )
+
     def replace(
         self,
         *,
         power: TensorLike | None = None,
         noise: TensorLike | None = None,
         weights: TensorLike | None = None,
+        threat: Threat | None = None,
+        artificial_noise: bool | None = None,
+        objective: Objective | None = None,
         validate: bool = True,
     ) -> "Problem":
-        """The same receivers under another budget, noise or weights, without integrating again."""
+        """The same receivers under another budget, noise, weights or model, without integrating again."""
         return self._assemble(
             self.gram,
             self.links,
@@ -188,6 +301,11 @@ class Problem:
             self.power if power is None else power,
             self.noise if noise is None else noise,
             self.weights if weights is None else weights,
+            (
+                self.threat if threat is None else threat,
+                self.artificial_noise if artificial_noise is None else artificial_noise,
+                self.objective if objective is None else objective,
+            ),
             validate,
         )
 
@@ -215,6 +333,9 @@ class Problem:
     def __repr__(self) -> str:
         sizes = f"num_users={self.num_users}, num_eavesdroppers={self.num_eavesdroppers}"
         storage = f"dtype={self.dtype}, device={self.device}"
+        usual = {"threat": self.threat == PAPER_THREAT, "artificial_noise": not self.artificial_noise}
+        usual["objective"] = isinstance(self.objective, SumRate)
+        sizes += "".join(f", {name}={value!r}" for name, value in self.model.items() if not usual[name])
         return f"Problem(batch_shape={list(self.batch_shape)}, {sizes}, {storage})"
 
     def _map(self, function: BatchMap) -> "Problem":
@@ -224,12 +345,25 @@ class Problem:
             function(self.noise, 1),
             function(self.weights, 1),
             self.links and self.links.map(function),
+            self.threat,
+            self.artificial_noise,
+            self.objective._map(function),
         )
 
     def _warn_beyond_precision(self, stacklevel: int) -> None:
         if self.gram.is_meta or self.power.numel() == 0:
             return
-        peak, limit = self.snr.detach().amax().item(), MAX_SNR[self.power.dtype]
+        snr = self.snr.detach()
+        peak, limit = snr.amax().item(), MAX_SNR[self.power.dtype]
+        strongest, least = snr[..., : self.num_users].amax(-1), negligible(snr)
+        if strongest.amin() <= least and (faint := strongest[(strongest > 0) & (strongest <= least)]).numel():
+            warnings.warn(
+                f"the SNR is too low for {self.dtype}: in {len(faint)} of {strongest.numel()} problems the "
+                f"strongest user has {10 * math.log10(faint.max()):.0f} dB or less, and nobody under "
+                f"{10 * math.log10(least):.0f} dB is served. Check the units of power and noise.",
+                PrecisionWarning,
+                stacklevel=stacklevel,
+            )
         if peak > limit:
             advice = (
                 "Use complex128" if self.dtype == torch.complex64 else "Check the units of power and noise"
@@ -240,3 +374,75 @@ class Problem:
                 PrecisionWarning,
                 stacklevel=stacklevel,
             )
+
+
+def _checked_model(
+    threat: Threat, artificial_noise: bool, objective: Objective, num_eavesdroppers: int
+) -> tuple[Threat, bool, Objective]:
+    if not isinstance(threat, Threat):
+        raise TypeError(f"threat must be a Threat, such as Threat(collusion='none'), not {threat!r:.60}")
+    threat.coalitions(num_eavesdroppers)
+    if not isinstance(artificial_noise, bool):
+        raise TypeError(f"artificial_noise must be True or False, not {artificial_noise!r:.60}")
+    if not isinstance(objective, Objective):
+        raise TypeError(f"objective must be one such as objectives.MaxMin(), not {objective!r:.60}")
+    return threat, artificial_noise, objective
+
+
+def _join(problems: Iterable[Problem], join: Callable[[list[Tensor]], Tensor]) -> Problem:
+    listed, verb = list(problems), "stack" if join is torch.stack else "cat"
+    if not listed:
+        raise ValueError(f"there are no problems to {verb}")
+    for index, problem in enumerate(listed):
+        if not isinstance(problem, Problem):
+            raise TypeError(f"can only {verb} problems, but item {index} is a {type(problem).__name__}")
+        if verb == "cat" and not problem.batch_shape:
+            raise ValueError(f"problem {index} has no batch axis to cat along; use Problem.stack")
+        if difference := _difference(listed[0], problem, skipped_axes=int(verb == "cat")):
+            raise ValueError(f"cannot {verb} problems 0 and {index}, which differ in {difference}")
+    columns = zip(*map(_tensors, listed), strict=True)
+    joined = listed[0]._map(lambda *_: join(list(next(columns))))
+    check_size(joined.batch_shape, joined.gram.shape[-1])
+    return joined
+
+
+def _tensors(problem: Problem) -> list[Tensor]:
+    found: list[Tensor] = []
+
+    def collect(values: Tensor, _: int) -> Tensor:
+        found.append(values)
+        return values
+
+    problem._map(collect)
+    return found
+
+
+def _difference(first: Problem, other: Problem, skipped_axes: int) -> str | None:
+    """What keeps two problems from sharing a batch, if anything."""
+    ours, theirs = _traits(first), _traits(other)
+    for name, value in ours.items():
+        if value != theirs[name]:
+            return f"{name}: {value} and {theirs[name]}"
+    shapes = first.batch_shape, other.batch_shape
+    if shapes[0][skipped_axes:] != shapes[1][skipped_axes:]:
+        return f"batch shape: {list(shapes[0])} and {list(shapes[1])}"
+    if not first.objective._same_kind(other.objective):
+        return f"objective: {first.objective} and {other.objective}"
+    if isinstance(first.links, Geometry) and isinstance(other.links, Geometry):
+        arrays = first.links.array, other.links.array
+        return None if arrays[0].same_as(arrays[1]) else f"array: {arrays[0]} and {arrays[1]}"
+    return None
+
+
+def _traits(problem: Problem) -> dict[str, Any]:
+    names = "num_users", "num_eavesdroppers", "dtype", "device", "threat", "artificial_noise"
+    traits, links = {name: getattr(problem, name) for name in names}, problem.links
+    if isinstance(links, Geometry):
+        return traits | {
+            "what they were built from": "positions",
+            "polarization": "the default" if links.polarization is None else "given",
+            "the number of scatterers": links.scatterers and links.scatterers.positions.shape[-2],
+        }
+    if isinstance(links, ChannelMatrix):
+        return traits | {"what they were built from": "channels", "antennas": links.values.shape[-1]}
+    return traits | {"what they were built from": "a Gram matrix"}

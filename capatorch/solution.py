@@ -1,6 +1,7 @@
 """What a solver returns."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import KW_ONLY, dataclass
 from enum import IntEnum
 from typing import Any
 
@@ -9,9 +10,11 @@ from torch import Tensor
 
 from capatorch._utils.arguments import TensorLike, common_batch, require_finite, to_tensor_like
 from capatorch._utils.batching import BatchMap, expand_batch, index_batch, move_like
-from capatorch._utils.limits import check_channel_size, check_size
-from capatorch.channels.links import Geometry, Links, cross_gram
-from capatorch.metrics import Score, score_fields
+from capatorch._utils.gram import coefficients_of
+from capatorch._utils.limits import MAX_SNR, check_channel_size, check_size
+from capatorch._utils.tensors import abs2, surely_all
+from capatorch.channels.links import ChannelMatrix, Geometry, Links, cross_gram
+from capatorch.metrics import Score, beam_power, score_streams, to_streams
 from capatorch.problem import Problem
 
 POINTS_AT_ONCE = 256
@@ -21,7 +24,7 @@ class Status(IntEnum):
     """How the solver ended on one sample. The numbers are stored in files and never change."""
 
     CONVERGED = 0
-    """The objective stopped rising, or the solver is a closed form."""
+    """The currents are a stationary point to within the tolerance, or the solver is a closed form."""
     ITERATION_LIMIT = 1
     """The solver ran all its iterations or layers. The currents are feasible."""
     NO_ZERO_FORCING = 2
@@ -30,6 +33,8 @@ class Status(IntEnum):
     """The SNR is beyond the range of this precision, so the figures cannot be trusted."""
     FAILED = 4
     """The input was not valid or the arithmetic overflowed. Currents are zero and rates NaN."""
+    INFEASIBLE = 5
+    """The currents are within the budget but miss a floor of `MinPower`. Others might not."""
 
 
 @dataclass(eq=False, repr=False)
@@ -43,6 +48,8 @@ class Solution(Score):
         problem: the problem solved.
         history: [..., T + 1], on request: the WSSR at the start and after each iteration.
         objective_history: the same without (·)⁺, which is what iterative solvers never lower.
+        artificial_noise_coefficients: [..., N, L], the noise streams' currents; L = 0 where there are none.
+        given_precoder: [..., M, K + L], what `from_precoder` got, within the budget. Otherwise None.
     """
 
     coefficients: Tensor
@@ -51,22 +58,84 @@ class Solution(Score):
     problem: Problem
     history: Tensor | None = None
     objective_history: Tensor | None = None
+    _: KW_ONLY
+    artificial_noise_coefficients: Tensor = None  # type: ignore[assignment]
+    given_precoder: Tensor | None = None
+
+    def __post_init__(self) -> None:
+        Score.__post_init__(self)
+        if self.artificial_noise_coefficients is None:
+            self.artificial_noise_coefficients = self.coefficients[..., :0]
+
+    @classmethod
+    def from_coefficients(cls, problem: Problem, coefficients: TensorLike) -> "Solution":
+        """Score currents of your own, differentiably. A sample over its budget is scaled down to it.
+
+        Args:
+            problem: its batch shape broadcasts against that of `coefficients`.
+            coefficients: [..., N, K]. Further columns are artificial noise, if the problem allows it.
+        """
+        problem, streams, valid = _align(problem, to_streams("coefficients", coefficients, problem))
+        fields = problem.gram @ streams
+        return assemble(problem, streams, fields, beam_power(streams, fields).relu(), valid)
+
+    @classmethod
+    def from_precoder(cls, problem: Problem, precoder: TensorLike) -> "Solution":
+        """Score a precoder V for `problem.channels`, differentiably. One over budget is scaled down to it.
+
+        V is kept whole. The part that no receiver of `problem` hears costs power, and reaches others in
+        `evaluate`; only `coefficients` cannot hold it.
+
+        Args:
+            problem: its batch shape broadcasts against that of `precoder`.
+            precoder: [..., M, K]. Further columns are artificial noise, if the problem allows it.
+
+        Examples:
+            >>> problem = ct.Problem.from_channels([[1.0, 0.0]], power=2.0, noise=1.0)
+            >>> solution = ct.Solution.from_precoder(problem, [[1.0], [1.0]])
+            >>> solution.wssr.item(), solution.power.item()
+            (1.0, 2.0)
+        """
+        if not isinstance(problem, Problem):
+            raise TypeError(f"problem must be a Problem, not {type(problem).__name__}")
+        channels = problem.channels
+        problem, streams, valid = _align(
+            problem, to_streams("precoder", precoder, problem, channels.shape[-1])
+        )
+        fields = channels @ streams
+        coefficients = coefficients_of(problem.gram, fields)
+        if not problem._has_ports:
+            # The floor of the square root is no real channel.
+            fields = problem.gram @ coefficients
+        return assemble(problem, coefficients, fields, abs2(streams).sum(-2), valid, streams)
 
     @property
     def converged(self) -> Tensor:
+        """[...], whether the status is `CONVERGED`."""
         return self.status == Status.CONVERGED
 
     def precoder(self) -> Tensor:
         """V [..., M, K] for y = H V x + n, with ‖V‖² the transmit power."""
-        return _links(self.problem, "a precoder").channels().mH @ self.coefficients
+        return self._precoder()[..., : self.problem.num_users]
 
-    def currents(self, points: TensorLike) -> Tensor:
-        """J_k(s) in A/m at `points` [P, 2] or [P, 3]: [..., P, K]. Zero off the aperture."""
+    def artificial_noise_precoder(self) -> Tensor:
+        """[..., M, L]: the antennas send this times L independent noises of unit power."""
+        return self._precoder()[..., self.problem.num_users :]
+
+    def currents(self, points: TensorLike, *, artificial_noise: bool = False) -> Tensor:
+        """J_k(s) in A/m at `points` [P, 2] or [P, 3]: [..., P, K]. Zero off the aperture.
+
+        With `artificial_noise`, the L noise streams take the place of the users'.
+        """
         geometry = self._geometry("currents")
-        return geometry.matched_currents(self._points(points, allow_plane=True)).mT @ self.coefficients
+        streams = self.artificial_noise_coefficients if artificial_noise else self.coefficients
+        return geometry.matched_currents(self._points(points, allow_plane=True)).mT @ streams
 
-    def field(self, points: TensorLike) -> Tensor:
-        """The y-polarised field in V/m of each stream at `points` [P, 3] in space: [..., P, K]."""
+    def field(self, points: TensorLike, *, artificial_noise: bool = False) -> Tensor:
+        """The y-polarised field in V/m of each stream at `points` [P, 3] in space: [..., P, K].
+
+        With `artificial_noise`, the L noise streams take the place of the users'.
+        """
         geometry = self._geometry("a field")
         places = self._points(points, allow_plane=False)
         geometry.check_points("points", places)
@@ -74,15 +143,22 @@ class Solution(Score):
         blocks = []
         for part in places.split(POINTS_AT_ONCE):
             positions = expand_batch(self.problem.batch_shape)(part, 2)
-            probes = Geometry(geometry.array, positions, None, geometry.scatterers)
-            blocks.append(probes.gram(geometry) @ self.coefficients)
-        return torch.cat(blocks, -2)
+            blocks.append(self._fields_at(Geometry(geometry.array, positions, None, geometry.scatterers)))
+        return torch.cat(blocks, -2).tensor_split((self.problem.num_users,), -1)[bool(artificial_noise)]
 
     def evaluate(self, truth: Problem) -> Score:
-        """Score these currents, differentiably, on other receivers than they were designed for.
+        """Score these currents, differentiably, on other receivers or under another model.
 
-        `truth` has the same transmitter and number of users, any eavesdroppers, and its own noise and
-        weights. Its batch shape broadcasts against this one. Its budget is ignored.
+        `truth` has the same transmitter and number of users, any eavesdroppers, and its own noise, weights,
+        threat and objective. Its batch shape broadcasts against this one. Its budget is ignored, and
+        artificial noise is sent whether or not it allows any.
+
+        Examples:
+            >>> problem = ct.Scenario(power=1e-3).sample(4)
+            >>> solution = ct.RZF()(problem)
+            >>> alone = solution.evaluate(problem.replace(threat=ct.Threat(collusion="none")))
+            >>> bool((alone.wssr >= solution.wssr).all())
+            True
         """
         if not isinstance(truth, Problem):
             raise TypeError(f"truth must be a Problem, not {type(truth).__name__}")
@@ -98,9 +174,12 @@ class Solution(Score):
         batch = common_batch({"truth": truth.batch_shape, "the solution": self.problem.batch_shape})
         check_size(batch, max(truth.gram.shape[-1], self.problem.gram.shape[-1]))
         expand = expand_batch(batch)
-        rows, columns = (_links(problem, "scoring on other receivers") for problem in (truth, self.problem))
-        fields = cross_gram(rows.map(expand), columns.map(expand)) @ self.coefficients
-        return score_fields(fields * truth.noise.rsqrt()[..., None], expand(self.power, 1), truth.weights)
+        if truth.links is None and self.problem.links is None and _same_gram(truth, self.problem, expand):
+            fields = expand(truth.gram, 2) @ self._streams()
+        else:
+            fields = self._fields_at(_links(truth, "scoring on other receivers").map(expand), expand)
+        powers = torch.cat([self.power, self.artificial_noise_power.unsqueeze(-1)], -1)
+        return score_streams(truth, fields, expand(powers, 1))
 
     def to(self, *args: Any, **kwargs: Any) -> "Solution":
         """Move or cast, as `Problem.to` does."""
@@ -124,6 +203,25 @@ class Solution(Score):
         mapped = {name: function(value, value.ndim - self.wssr.ndim) for name, value in tensors.items()}
         return Solution(**mapped, problem=problem)
 
+    def _streams(self) -> Tensor:
+        """[..., N, K + L], the users' coefficients and then the noise's."""
+        return torch.cat([self.coefficients, self.artificial_noise_coefficients], -1)
+
+    def _precoder(self) -> Tensor:
+        if self.given_precoder is not None:
+            return self.given_precoder
+        return _links(self.problem, "a precoder").channels().mH @ self._streams()
+
+    def _fields_at(self, receivers: Links, expand: BatchMap = lambda values, _: values) -> Tensor:
+        """[..., N′, K + L], every stream's field at other `receivers` of the same transmitter."""
+        ours = _links(self.problem, "scoring on other receivers").map(expand)
+        if self.given_precoder is None or not self.problem._has_ports:
+            return cross_gram(receivers, ours) @ self._streams()
+        both_placed = isinstance(receivers, Geometry) and isinstance(ours, Geometry)
+        if both_placed and not receivers.array.same_as(ours.array):  # type: ignore[union-attr]
+            raise ValueError(f"the precoder was designed for another array than {receivers.array}")  # type: ignore[union-attr]
+        return cross_gram(ChannelMatrix(receivers.channels()), ChannelMatrix(self.given_precoder.mH))
+
     def _geometry(self, wanted: str) -> Geometry:
         if not isinstance(self.problem.links, Geometry):
             raise TypeError(f"only a problem built by from_positions has {wanted}")
@@ -136,6 +234,60 @@ class Solution(Score):
             raise ValueError(f"points must have shape {shapes}, not {list(values.shape)}")
         require_finite("points", values)
         return torch.nn.functional.pad(values, (0, 3 - values.shape[1]))
+
+
+def assemble(
+    problem: Problem,
+    streams: Tensor,
+    fields: Tensor,
+    stream_powers: Tensor,
+    valid: Tensor,
+    precoder: Tensor | None = None,
+) -> Solution:
+    """The solution of finite coefficients [..., N, K + L], scaled down to the budget and scored."""
+    share = (stream_powers.sum(-1, keepdim=True) / problem.power.unsqueeze(-1)).clamp_min(1)
+    factor = share.rsqrt().unsqueeze(-1)
+    score = score_streams(problem, fields * factor, stream_powers / share)
+    valid = valid & ~score.value.isnan() & share.squeeze(-1).isfinite()
+    status = torch.zeros_like(valid, dtype=torch.int64)
+    if (missed := problem.objective.missed(score.secrecy_rates)) is not None:
+        status = status.masked_fill(missed, Status.INFEASIBLE)
+    status = status.masked_fill(problem.snr.amax(-1) > MAX_SNR[share.dtype], Status.IMPRECISE)
+    blank = torch.where(valid, 0.0, math.nan).to(share.dtype)
+    factor = factor.where(valid[..., None, None], 0.0)
+    coefficients, noise = (streams * factor).tensor_split((problem.num_users,), -1)
+    return Solution(
+        score.rates + blank.unsqueeze(-1),
+        score.leakage + blank.unsqueeze(-1),
+        score.power.where(valid.unsqueeze(-1), 0.0),
+        score.wssr + blank,
+        coefficients,
+        status.masked_fill(~valid, Status.FAILED),
+        torch.zeros_like(status),
+        problem,
+        value=score.value + blank,
+        artificial_noise_power=score.artificial_noise_power.where(valid, 0.0),
+        artificial_noise_coefficients=noise,
+        given_precoder=None if precoder is None else precoder * factor,
+    )
+
+
+def zero_invalid(streams: Tensor) -> tuple[Tensor, Tensor]:
+    """Zero the samples that hold NaN or infinity, and say [...] which do not."""
+    valid = streams.detach().sum((-2, -1)).isfinite()
+    return streams if surely_all(valid) else streams.where(valid[..., None, None], 0.0), valid
+
+
+def _align(problem: Problem, streams: Tensor) -> tuple[Problem, Tensor, Tensor]:
+    expand = expand_batch(common_batch({"the problem": problem.batch_shape, "streams": streams.shape[:-2]}))
+    streams = expand(streams, 2)
+    return problem if streams.shape[:-2] == problem.batch_shape else problem._map(expand), *zero_invalid(
+        streams
+    )
+
+
+def _same_gram(first: Problem, second: Problem, expand: BatchMap) -> bool:
+    return torch.equal(expand(first.gram, 2), expand(second.gram, 2))
 
 
 def _links(problem: Problem, wanted: str) -> Links:

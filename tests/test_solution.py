@@ -89,7 +89,10 @@ def test_evaluate_on_the_design_problem_changes_nothing(array, device):
     solution = solve(array, device, num_scatterers=1)
     assert_close(
         vars(solution.evaluate(solution.problem)),
-        {k: vars(solution)[k] for k in ("rates", "leakage", "power", "wssr")},
+        {
+            k: vars(solution)[k]
+            for k in ("rates", "leakage", "power", "wssr", "value", "artificial_noise_power")
+        },
     )
 
 

@@ -64,8 +64,11 @@ def broadcast(name: str, value: Tensor, shape: Sequence[int], meaning: str) -> T
 
 
 def common_batch(shapes: dict[str, Sequence[int]]) -> torch.Size:
+    first, *others = map(tuple, shapes.values())
+    if all(shape in (first, ()) for shape in others):
+        return torch.Size(first)
     try:
-        return torch.Size(np.broadcast_shapes(*(tuple(shape) for shape in shapes.values())))
+        return torch.Size(np.broadcast_shapes(first, *others))
     except ValueError:
         listed = " and ".join(f"{name} {list(shape)}" for name, shape in shapes.items())
         raise ValueError(f"the batch shapes of {listed} do not broadcast") from None

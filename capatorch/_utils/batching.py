@@ -1,15 +1,15 @@
 """Operations on the batch axes of tensors whose last axes mean something else."""
 
-from collections.abc import Callable, Iterable, Sequence
-from functools import cache
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import chain
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
 # Takes a tensor and the number of its trailing axes that are not batch axes.
 BatchMap = Callable[[Tensor, int], Tensor]
+Part = TypeVar("Part")
 
 
 def flatten_batch(values: Tensor, trailing: int) -> Tensor:
@@ -24,19 +24,24 @@ def chunk_size(entries_per_sample: int, device: torch.device) -> int:
     return max(1, entries // max(1, entries_per_sample))
 
 
-@cache
-def keep_freed_memory(device: torch.device) -> None:
-    """Stop glibc from returning each chunk's temporaries to the system, only to fault them in again.
-
-    It keeps twice the largest block it has seen freed, up to 32 MB. This block is never touched.
-    """
-    if device.type == "cpu":
-        torch.empty(31 * 2**20, dtype=torch.uint8, device=device)
-
-
 def chunks(count: int, size: int) -> list[slice]:
     """Slices of `size` that cover `count` items. There is always one, so an empty batch gets its shapes."""
     return [slice(start, start + size) for start in range(0, max(count, 1), size)]
+
+
+def in_chunks(work: Callable[[slice], Part], count: int, size: int) -> Iterator[Part]:
+    """`work` on each of `chunks`. One that runs out of device memory is halved, and so are the later ones."""
+    start = 0
+    while start < max(count, 1):
+        try:
+            part = work(slice(start, start + size))
+        except torch.OutOfMemoryError:
+            if min(size, count - start) <= 1:
+                raise
+            size = (min(size, count - start) + 1) // 2
+            continue
+        yield part
+        start += size
 
 
 def join(blocks: Iterable[Tensor], count: int) -> Tensor:

@@ -1,14 +1,74 @@
-"""Checks and repairs for Gram matrices that we did not compute."""
+"""Gram matrices: checks and repairs, the loading that makes them definite, roots and null spaces."""
 
 import torch
 from torch import Tensor
 
 from capatorch._utils.arguments import require, require_finite
 from capatorch._utils.limits import DIAGONAL_LOADING
-from capatorch._utils.tensors import abs2, diagonal, identity
+from capatorch._utils.tensors import abs2, diagonal, identity, negligible, safe_sqrt, surely_all
 
 # Wide enough for a matrix that was once stored in single precision.
 ROUNDING = 1e-5
+
+# Below this share of the budget, a null-space part is too small to blur the computed power.
+HARMLESS_SHARE = 1e-3
+
+
+def diagonal_loading(gram: Tensor) -> Tensor:
+    """[..., N], what solvers add to the diagonal. The eigenvalues' rounding error grows with N."""
+    gains = diagonal(gram).real
+    return gains * (DIAGONAL_LOADING[gains.dtype] * max(1, gains.shape[-1] / 12))
+
+
+def make_definite(gram: Tensor) -> tuple[Tensor, Tensor]:
+    """The loaded matrix of a problem at unit noise and power, and [..., N] which receivers have a path."""
+    snr = diagonal(gram).real
+    reachable = snr > negligible(snr)
+    loaded = gram.clone()
+    diagonal(loaded).add_(torch.where(reachable, diagonal_loading(gram), 1.0))
+    return loaded, reachable
+
+
+def fictitious_power(gram: Tensor, vectors: Tensor) -> Tensor:
+    """[..., K], the part of each column's power that exists only in the loading."""
+    return (abs2(vectors) * diagonal_loading(gram).unsqueeze(-1)).sum(-2)
+
+
+def null_part(loaded: Tensor, vectors: Tensor) -> Tensor:
+    # (H + δ)⁻¹ δ keeps the null space and shrinks the rest by δ / eigenvalue; twice, to second order.
+    loading = diagonal_loading(loaded).unsqueeze(-1)
+    for _ in range(2):
+        vectors = torch.linalg.solve_ex(loaded, loading * vectors).result
+    return vectors
+
+
+def without_null_space(gram: Tensor, coefficients: Tensor, *, loaded: bool = False) -> Tensor:
+    """Remove what radiates nothing, at a unit budget. Left in, its rounding would swamp the true power."""
+    needed = fictitious_power(gram.detach(), coefficients.detach()).sum(-1) > HARMLESS_SHARE
+    if surely_all(~needed):
+        return coefficients
+    definite = gram if loaded else make_definite(gram)[0]
+    return coefficients - null_part(definite, coefficients) * needed[..., None, None]
+
+
+def square_root(gram: Tensor) -> Tensor:
+    """L with L Lᴴ = gram. Cholesky with a floor has finite gradients at a singular matrix; eigh has not."""
+    correlation, norms = _loaded_correlation(gram)
+    return torch.linalg.cholesky_ex(correlation).L * norms
+
+
+def coefficients_of(gram: Tensor, fields: Tensor) -> Tensor:
+    """The coefficients of the weakest currents that cause `fields` [..., N, K]."""
+    correlation, norms = _loaded_correlation(gram)
+    inverse_norms = (norms > 0) / norms.where(norms > 0, 1.0)
+    solved = torch.linalg.solve_ex(correlation, fields * inverse_norms).result
+    return (solved - null_part(correlation, solved)) * inverse_norms
+
+
+def _loaded_correlation(gram: Tensor) -> tuple[Tensor, Tensor]:
+    norms = safe_sqrt(diagonal(gram).real).unsqueeze(-1)
+    divisors = norms.where(norms > 0, 1.0)
+    return make_definite(gram / (divisors * divisors.mT))[0], norms
 
 
 def check_hermitian(gram: Tensor) -> None:

@@ -33,7 +33,7 @@ def negligible(like: Tensor) -> float:
 
 def surely_all(mask: Tensor) -> bool:
     """Whether work for the other samples can be skipped. Only on the CPU is it free to ask."""
-    return mask.is_cpu and bool(mask.all())
+    return mask.is_cpu and not torch.compiler.is_compiling() and bool(mask.all())
 
 
 def full_precision(device: torch.device) -> AbstractContextManager[Any]:
@@ -41,3 +41,9 @@ def full_precision(device: torch.device) -> AbstractContextManager[Any]:
     if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
         return torch.autocast(device.type, enabled=False)
     return nullcontext()
+
+
+def hold_last(history: Tensor, length: int) -> Tensor:
+    """Extend `history` [B, T, ...] to `length` entries by repeating its last."""
+    padding = history[:, -1:].expand(-1, length - history.shape[1], *history.shape[2:])
+    return torch.cat([history, padding], 1)

@@ -5,7 +5,7 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from capatorch._utils.batching import chunk_size, join, keep_freed_memory
+from capatorch._utils.batching import chunk_size, join
 from capatorch._utils.tensors import full_precision
 from capatorch.channels.aperture import Aperture
 from capatorch.channels.green import Receivers, Sources, Targets, response, response_parts
@@ -23,7 +23,6 @@ class ContinuousAperture(Aperture):
         def integrate(samples: Tensor | slice, orders: Orders) -> Tensor:
             return self._integrate(receivers.take(samples), others and others.take(samples), orders)
 
-        keep_freed_memory(receivers.positions.device)
         with full_precision(receivers.positions.device):
             integrals = integrate_by_order(self._orders(receivers, others), integrate)
         return _unpack(integrals) if others is None else integrals

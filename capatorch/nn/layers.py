@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from capatorch._utils import records
 from capatorch.nn.features import Setting, describe
 from capatorch.nn.tweaks import NetworkTweak, ScalarTweak
-from capatorch.optim.beams import Beams, objective, progress, secure_power, to_unit_coefficients
+from capatorch.optim.beams import Beams, objective, progress, secure_power, to_coefficients
 from capatorch.optim.iteration import iterate
 from capatorch.optim.starts import regularized_beams
 from capatorch.optim.unit import UnitProblem
@@ -46,7 +46,7 @@ def run_layers(plan: Plan, problem: UnitProblem, start: Beams | None) -> Output:
     # Tweaks void the exact step's monotonicity. Beside a bisection, restoring it costs next to nothing.
     last = reduce(partial(_better, weights), iterates) if plan.exact else iterates[-1]
     return Output(
-        to_unit_coefficients(last.directions, secure_power(last, weights)),
+        to_coefficients(last._replace(power=secure_power(last, weights))),
         trace(iterates, problem) if plan.history else None,
     )
 

@@ -14,7 +14,7 @@ from capatorch.nn.features import FEATURES
 class ScalarTweak(nn.Module):
     """Fifteen scalars: each logarithm is affine in four features. The slope on `merit` is a step size."""
 
-    INPUTS = tuple(map(FEATURES.index, ("sinr", "power", "drop_gain", "merit")))
+    INPUTS = tuple(map(FEATURES.index, ("sinr", "power", "silencing_gain", "merit")))
 
     def __init__(self) -> None:
         super().__init__()

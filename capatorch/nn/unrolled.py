@@ -5,18 +5,20 @@ from os import PathLike
 from typing import Any, Literal
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from capatorch._utils.arguments import one_of, whole_number
 from capatorch._utils.resources import data_folder
+from capatorch.nn.general import run_general_layers
 from capatorch.nn.layers import Plan, run_layers
 from capatorch.nn.tweaks import NetworkTweak, ScalarTweak
 from capatorch.nn.weights_file import read_weights, write_weights
-from capatorch.optim.beams import Beams
+from capatorch.optim.beams import from_coefficients
 from capatorch.optim.starts import matched_beams
-from capatorch.optim.unit import UnitProblem
+from capatorch.optim.unit import regularize
+from capatorch.problem import Problem
 from capatorch.solution import Status
-from capatorch.solvers.base import Outcome, Solver, per_sample
+from capatorch.solvers.base import Result, Solver
 
 
 class UnrolledFPBCD(Solver):
@@ -56,7 +58,6 @@ class UnrolledFPBCD(Solver):
         self._kind = (
             "custom" if isinstance(tweaks, nn.Module) else one_of("tweaks", tweaks, ("scalar", "network"))
         )
-        self._runs_users_code = self._kind == "custom"
         self.tweaks = nn.ModuleList(self._new_tweak(tweaks) for _ in range(num_layers))
 
     @classmethod
@@ -107,10 +108,14 @@ class UnrolledFPBCD(Solver):
             return copy.deepcopy(tweaks)
         return ScalarTweak() if tweaks == "scalar" else NetworkTweak(self.width)
 
-    def _solve(self, problem: UnitProblem, start: Beams | None, history: bool) -> Outcome:
+    def solve(self, problem: Problem, warm_start: Tensor | None = None, history: bool = False) -> Result:
+        if not problem.is_paper_model:
+            return run_general_layers(self, problem, warm_start, history)
+        unit = regularize(problem)
+        start = None if warm_start is None else from_coefficients(unit, warm_start)
         if start is None and self.init == "mrt":
-            start = matched_beams(problem)
+            start = matched_beams(unit.gram, unit.weights)
         plan = Plan(self.tweaks, self.multiplier == "bisection", self.power_steps, history)
-        coefficients, trail = run_layers(plan, problem, start)
-        status, iterations = per_sample(Status.ITERATION_LIMIT, problem), per_sample(self.num_layers, problem)
-        return Outcome(coefficients, status, iterations, trail)
+        coefficients, trail = run_layers(plan, unit, start)
+        histories = () if trail is None else trail.unbind(-1)
+        return Result(coefficients, Status.ITERATION_LIMIT, self.num_layers, *histories)

@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from capatorch._utils import records
+from capatorch._utils.tensors import hold_last
 from capatorch.optim.beams import Beams, objective, progress
 from capatorch.optim.iteration import POWER_STEPS, iterate
-from capatorch.optim.selection import drop_factors
+from capatorch.optim.selection import silencing_factors
 from capatorch.optim.unit import UnitProblem
 from capatorch.solution import Status
-from capatorch.solvers.base import hold_last, per_sample
 
 
 class Point(NamedTuple):
@@ -43,7 +43,7 @@ def exact_step(problem: UnitProblem, point: Point) -> Point:
 
 
 def fast_step(problem: UnitProblem, point: Point) -> Point:
-    factors = drop_factors(point.beams, problem.weights)
+    factors = silencing_factors(point.beams, problem.weights)
     beams = iterate(
         problem.gram, problem.weights, point.beams, exact=False, power_steps=POWER_STEPS, factors=factors
     )
@@ -80,7 +80,7 @@ def ascend(
     finished: list[tuple[Tensor, Ascent]] = []
 
     def retire(index: Tensor | slice, status: Status, iterations: int) -> None:
-        numbers = per_sample(status, problem), per_sample(iterations, problem)
+        numbers = torch.full_like(remaining, status), torch.full_like(remaining, iterations)
         finished.append((remaining[index], records.take(Ascent(point.beams, *numbers, trail), index)))
 
     for iteration in range(1, max_iterations + 1):

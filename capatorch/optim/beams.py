@@ -40,6 +40,7 @@ class Beams(NamedTuple):
 
 
 def transmit(directions: Directions, power: Tensor, weights: Tensor) -> Beams:
+    """The iterate that sends `directions` at `power` [B, K]: the paper's SINR (10), leakage (12) and prices."""
     noise = power.new_ones(())
     signal, leaked = directions.own * power, directions.leak * power
     interference = (directions.cross * power.unsqueeze(1)).sum(2) + noise
@@ -88,20 +89,25 @@ def progress(beams: Beams, problem: UnitProblem) -> Tensor:
     return torch.stack(sums, -1) * problem.total_weight / math.log(2)
 
 
+def silence_insecure(beams: Beams, weights: Tensor) -> Beams:
+    """Switch off the beams that leak more than they deliver, which can only help the other users."""
+    return transmit(beams.directions, secure_power(beams, weights), weights)
+
+
 def secure_power(beams: Beams, weights: Tensor) -> Tensor:
-    """The powers with useless beams silenced, which can only help the other users."""
     return beams.power * ((beams.sinr > beams.leaked) & (weights > 0))
 
 
-def to_unit_coefficients(directions: Directions, power: Tensor) -> Tensor:
-    amplitude = safe_sqrt(power / directions.norm)
-    return torch.view_as_complex(directions.vectors) * amplitude.unsqueeze(1)
+def to_coefficients(beams: Beams) -> Tensor:
+    """[B, N, K], as `Solver.solve` returns them."""
+    amplitude = safe_sqrt(beams.power / beams.directions.norm)
+    return beams.directions.vectors * amplitude.unsqueeze(1)
 
 
-def from_unit_coefficients(problem: UnitProblem, coefficients: Tensor) -> Beams:
-    """The iterate of a warm start, scaled down if it is over budget."""
+def from_coefficients(problem: UnitProblem, coefficients: Tensor) -> Beams:
+    """The iterate of a warm start [B, N, K], scaled down if it is over budget."""
     gram, users = problem.gram, problem.num_users
-    coefficients = coefficients * problem.reachable.unsqueeze(-1)
+    coefficients = coefficients[..., :users] * problem.reachable.unsqueeze(-1)
     power = diagonal(coefficients.mH @ gram @ coefficients).real
     audible = power > negligible(power)
     matched = torch.eye(gram.shape[-1], users, dtype=gram.dtype, device=gram.device)

@@ -13,10 +13,10 @@ FEW_EAVESDROPPERS = 4
 
 
 class Directions(NamedTuple):
-    """Beam shapes, and the gains they have at unit power. All tensors are real, so that they compile.
+    """Beam shapes, and the gains they have at unit power.
 
     Attributes:
-        vectors: [B, N, K, 2], real and imaginary parts of the coefficients w_k, at any scale.
+        vectors: [B, N, K], the coefficients w_k, at any scale.
         norm: [B, K], their power wᴴ H w.
         own: [B, K], the gain of beam k at user k.
         cross: [B, K, K], the gain of beam k (last axis) at each other user.
@@ -35,10 +35,10 @@ def measure(gram: Tensor, vectors: Tensor) -> Directions:
     fields = torch.bmm(gram, vectors)
     norm = beam_power(vectors, fields)
     own, cross, leak = split_gains(fields)
-    return Directions(torch.view_as_real(vectors), norm, own / norm, cross / norm.unsqueeze(1), leak / norm)
+    return Directions(vectors, norm, own / norm, cross / norm.unsqueeze(1), leak / norm)
 
 
-def steer(gram: Tensor, interference_price: Tensor, leakage_price: Tensor) -> Directions:
+def beam_directions(gram: Tensor, interference_price: Tensor, leakage_price: Tensor) -> Directions:
     """w_k = (I + D_k² H)⁻¹ e_k with D_k² = diag(a_1 … a_K, c_k … c_k), for prices a and c [B, K].
 
     The users' block is the same for every k, so it is eliminated once and each user is left with a

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from capatorch._utils import records
+from capatorch._utils.gram import null_part
 from capatorch._utils.tensors import identity
 from capatorch.optim.beams import Beams
 from capatorch.optim.iteration import iterate
@@ -33,17 +34,17 @@ def attach_implicit_gradient(problem: UnitProblem, beams: Beams) -> Beams:
 def _rescaled(beams: Beams, like: Beams) -> Beams:
     """Give each direction the length and phase that it has in `like`; neither affects the step."""
     new, old = beams.directions, like.directions
-    vectors = torch.view_as_complex(new.vectors)
-    alignment = torch.linalg.vecdot(vectors.detach(), torch.view_as_complex(old.vectors), dim=1).sgn()
+    vectors = new.vectors
+    alignment = torch.linalg.vecdot(vectors.detach(), old.vectors, dim=1).sgn()
     growth = old.norm / new.norm.detach()
-    vectors = torch.view_as_real(vectors * (alignment * growth.sqrt()).unsqueeze(1))
+    vectors = vectors * (alignment * growth.sqrt()).unsqueeze(1)
     return beams._replace(directions=new._replace(vectors=vectors, norm=new.norm * growth))
 
 
 def _with_null_part_of(other: Beams, beams: Beams, problem: UnitProblem) -> Beams:
     """That part radiates nothing, but does once H moves, so it must match the derivative that is attached."""
-    ours, theirs = (torch.view_as_complex(each.directions.vectors.detach()) for each in (beams, other))
-    vectors = torch.view_as_real(ours + problem.null_part(theirs - ours))
+    ours, theirs = (each.directions.vectors.detach() for each in (beams, other))
+    vectors = ours + null_part(problem.gram, theirs - ours)
     return beams._replace(directions=beams.directions._replace(vectors=vectors))
 
 

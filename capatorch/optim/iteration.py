@@ -1,16 +1,14 @@
 """The FP-BCD iteration that every optimiser runs. docs/method.md derives it."""
 
-from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from capatorch._utils.tensors import negligible
 from capatorch.optim.beams import Beams, power_merit, share_out, transmit
-from capatorch.optim.directions import Directions, steer
+from capatorch.optim.directions import Directions, beam_directions
 from capatorch.optim.multiplier import bisection_multiplier
-
-Steer = Callable[[Tensor, Tensor, Tensor], Directions]
 
 # Power steps in an accelerated iteration: more are cheap, but bring little.
 POWER_STEPS = 3
@@ -18,6 +16,64 @@ POWER_STEPS = 3
 # The exact λ is at least this share of Σ A_k, which costs at most as many nats. With a singular H and a slack
 # budget, a smaller one would spend the rest on the diagonal loading, where rounding decides the step.
 EXACT_FLOOR = 1e-3
+
+
+class Prices(NamedTuple):
+    """The weights of the quadratic problem that one iteration solves, each [B, K].
+
+    Attributes:
+        interference: A_k, the weighted rate that one more unit of interference costs user k.
+        leakage: C_k, the weighted rate that one more unit of leakage costs it.
+        signal: b_k (1 + γ_k) A_k, the squared weight of its own signal.
+        least_multiplier: [B, 1], the floor of the exact λ.
+    """
+
+    interference: Tensor
+    leakage: Tensor
+    signal: Tensor
+    least_multiplier: Tensor
+
+
+def update_prices(beams: Beams, weights: Tensor) -> Prices:
+    r"""The auxiliary variables' block of FP-BCD, the paper's (32), (34) and (36), in cancelled form.
+
+    $$A_k = \frac{b_k \gamma_k}{(1 + \gamma_k) I_k}, \qquad C_k = \frac{b_k}{1 + \Gamma_k}$$
+    """
+    signal = weights * weights * beams.sinr / beams.interference
+    floor = beams.interference_price.sum(1, keepdim=True) * EXACT_FLOOR
+    return Prices(beams.interference_price, beams.leakage_price, signal, floor)
+
+
+def exact_multiplier(gram: Tensor, prices: Prices) -> Tensor:
+    """λ [B, 1] at which the new currents use the whole budget, the root of the paper's (60), or its floor.
+
+    It is differentiable. The closed form that the fast solvers use instead is `beams.power_price`.
+    """
+    root = bisection_multiplier(gram, prices.interference, prices.leakage, prices.signal)
+    return root.maximum(prices.least_multiplier)
+
+
+def update_directions(gram: Tensor, prices: Prices, multiplier: Tensor) -> Directions:
+    r"""The shape of the paper's current update (51): $w_k \propto (\lambda I + D_k^2 H)^{-1} e_k$.
+
+    Here $D_k^2 = \mathrm{diag}(A_1 \dots A_K, C_k \dots C_k)$, and `multiplier` is $\lambda$ [B, 1].
+    """
+    return beam_directions(gram, prices.interference / multiplier, prices.leakage / multiplier)
+
+
+def update_powers(
+    directions: Directions, prices: Prices, multiplier: Tensor, *, fill: bool = False
+) -> Tensor:
+    """The size of that update: each beam's power [B, K], within the budget, or scaled to `fill` it."""
+    power = prices.signal / multiplier * directions.norm / multiplier
+    if fill:
+        return share_out(power)
+    return torch.threshold(power / power.sum(-1, keepdim=True).clamp_min(1), negligible(power), 0.0)
+
+
+def refine_powers(beams: Beams, weights: Tensor) -> Beams:
+    """One multiplicative step on the powers alone. At high SNR, FP-BCD moves power between users slowly."""
+    return transmit(beams.directions, share_out(beams.power * power_merit(beams)), weights)
 
 
 def iterate(
@@ -28,41 +84,25 @@ def iterate(
     exact: bool,
     power_steps: int = 0,
     factors: Tensor | None = None,
-    steer: Steer = steer,
 ) -> Beams:
-    """Update the currents once.
+    """Update the currents once: prices, multiplier, directions, powers.
 
     Args:
-        gram: what `steer` takes; for the default, the unit problem's Gram matrix.
+        gram: [B, N, N], as `regularize` gives it.
         weights: [B, K], the paper's b_k.
         beams: the last iterate.
         exact: find λ by bisection, which never lowers the objective, rather than in closed form.
-        power_steps: how often to refine the powers afterwards, with the directions fixed.
-        factors: [B, K, 3], learned multipliers of A_k, C_k and each beam's power.
-        steer: the linear algebra, which `compile()` replaces.
+        power_steps: how often to `refine_powers` afterwards.
+        factors: [B, K, 3], learned multipliers of the three `Prices`.
     """
-    interference_price, leakage_price = beams.interference_price, beams.leakage_price
-    # The squared right-hand side of the update: b_k (1 + γ_k) A_k.
-    demand = weights * weights * beams.sinr / beams.interference
+    prices = update_prices(beams, weights)
     if factors is not None:
-        on_interference, on_leakage, on_power = factors.unbind(2)
-        interference_price = interference_price * on_interference
-        leakage_price, demand = leakage_price * on_leakage, demand * on_power
-    if exact:
-        floor = beams.interference_price.sum(1, keepdim=True) * EXACT_FLOOR
-        multiplier = bisection_multiplier(gram, interference_price, leakage_price, demand).maximum(floor)
-    else:
-        multiplier = beams.power_price
-    directions = steer(gram, interference_price / multiplier, leakage_price / multiplier)
-    power = demand / multiplier * directions.norm / multiplier
-    beams = transmit(directions, _within_budget(power) if exact else share_out(power), weights)
+        interference, leakage, signal = factors.unbind(2)
+        scaled = prices.interference * interference, prices.leakage * leakage, prices.signal * signal
+        prices = Prices(*scaled, prices.least_multiplier)
+    multiplier = exact_multiplier(gram, prices) if exact else beams.power_price
+    directions = update_directions(gram, prices, multiplier)
+    beams = transmit(directions, update_powers(directions, prices, multiplier, fill=not exact), weights)
     for _ in range(power_steps):
-        # At high SNR the update of the currents moves power between users very slowly.
-        beams = transmit(directions, share_out(beams.power * power_merit(beams)), weights)
+        beams = refine_powers(beams, weights)
     return beams
-
-
-def _within_budget(power: Tensor) -> Tensor:
-    """Check the power that was really reached: the budget may be slack, but never broken."""
-    total = power.sum(-1, keepdim=True)
-    return torch.threshold(power / total.clamp_min(1), negligible(power), 0.0)

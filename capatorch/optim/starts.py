@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
+from capatorch._utils.gram import diagonal_loading, fictitious_power
 from capatorch._utils.tensors import diagonal
 from capatorch.optim.beams import Beams, transmit
-from capatorch.optim.directions import measure, steer
-from capatorch.optim.iteration import Steer
+from capatorch.optim.directions import beam_directions, measure
 from capatorch.optim.unit import UnitProblem
 
 # Zero-forcing counts as impossible once this share of a beam's power exists only in the diagonal loading.
@@ -18,18 +18,17 @@ def equal_shares(weights: Tensor) -> Tensor:
     return served / served.sum(1, keepdim=True).clamp_min(1)
 
 
-def matched_beams(problem: UnitProblem) -> Beams:
-    directions = measure(problem.gram, _user_columns(problem))
-    return transmit(directions, equal_shares(problem.weights), problem.weights)
+def matched_beams(gram: Tensor, weights: Tensor) -> Beams:
+    """Maximum ratio transmission at equal powers, for users of positive weight."""
+    columns = torch.eye(gram.shape[-1], weights.shape[1], dtype=gram.dtype, device=gram.device)
+    return transmit(measure(gram, columns.repeat(len(gram), 1, 1)), equal_shares(weights), weights)
 
 
-def regularized_beams(
-    gram: Tensor, weights: Tensor, regularization: float | None = None, steer: Steer = steer
-) -> Beams:
+def regularized_beams(gram: Tensor, weights: Tensor, regularization: float | None = None) -> Beams:
     """Columns of (H + rI)⁻¹ at equal powers, for users of positive weight. By default r counts those."""
     shares = equal_shares(weights)
     price = shares if regularization is None else shares.sign() / regularization
-    return transmit(steer(gram, price, price), shares, weights)
+    return transmit(beam_directions(gram, price, price), shares, weights)
 
 
 def zero_forcing_beams(problem: UnitProblem) -> tuple[Beams, Tensor]:
@@ -37,10 +36,12 @@ def zero_forcing_beams(problem: UnitProblem) -> tuple[Beams, Tensor]:
     gram, users = problem.gram, problem.num_users
     inverse = torch.linalg.inv_ex(gram).inverse
     vectors = inverse[..., :users]
-    fictitious = problem.fictitious_power(vectors)
+    fictitious = fictitious_power(gram, vectors)
     exists = (fictitious < FICTITIOUS_SHARE * diagonal(vectors).real) & problem.reachable[:, :users]
     # One step of refinement takes the loading back out of the nulls.
-    directions = measure(gram, torch.baddbmm(vectors, inverse, vectors * problem.loading()))
+    directions = measure(
+        gram, torch.baddbmm(vectors, inverse, vectors * diagonal_loading(gram).unsqueeze(-1))
+    )
     power = water_fill(directions.own, problem.weights * exists)
     return transmit(directions, power, problem.weights), exists
 
@@ -59,10 +60,3 @@ def water_fill(gains: Tensor, weights: Tensor) -> Tensor:
     depth = (1 - (above * weights.unsqueeze(1)).sum(-1)) / torch.where(total > 0, total, 1.0)
     power = weights * depth.relu()
     return power / power.sum(-1, keepdim=True).clamp_min(1)
-
-
-def _user_columns(problem: UnitProblem) -> Tensor:
-    gram = problem.gram
-    return torch.eye(gram.shape[-1], problem.num_users, dtype=gram.dtype, device=gram.device).repeat(
-        len(gram), 1, 1
-    )

@@ -1,78 +1,83 @@
 """What every solver does around its algorithm: scale, work in chunks, contain bad samples, score."""
 
-import math
-import warnings
+import inspect
 from contextlib import nullcontext
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from capatorch._utils import records
 from capatorch._utils.arguments import TensorLike, broadcast
-from capatorch._utils.batching import chunk_size, chunks, flatten_batch, keep_freed_memory
-from capatorch._utils.limits import MAX_SNR
-from capatorch._utils.tensors import diagonal, full_precision, surely_all
-from capatorch.metrics import beam_power, score_fields, to_coefficients
-from capatorch.optim.beams import Beams, from_unit_coefficients, progress, to_unit_coefficients
-from capatorch.optim.unit import UnitProblem
+from capatorch._utils.batching import chunk_size, flatten_batch, in_chunks
+from capatorch._utils.gram import without_null_space
+from capatorch._utils.tensors import full_precision, hold_last, surely_all
+from capatorch.channels.links import ChannelMatrix
+from capatorch.metrics import beam_power, to_streams
 from capatorch.problem import Problem
-from capatorch.solution import Solution, Status
+from capatorch.solution import Solution, Status, assemble, zero_invalid
 
 WarmStart = Solution | TensorLike
 
 
-class Outcome(NamedTuple):
-    """An algorithm's answer: coefficients [B, N, K], status and iterations [B], and history [B, T, 2]."""
+class Result(NamedTuple):
+    """What `Solver.solve` may return when it has more to say than coefficients.
+
+    Attributes:
+        coefficients: [B, N, K], or [B, N, K + L] with artificial noise.
+        status: [B], or one `Status` for all.
+        iterations: [B], or one number for all.
+        history: [B, T + 1], the WSSR at the start and after each iteration.
+        objective_history: [B, T + 1], what the iteration raises; by default `history`.
+    """
 
     coefficients: Tensor
-    status: Tensor
-    iterations: Tensor
-    history: Tensor | None
-
-
-class _Inputs(NamedTuple):
-    gram: Tensor
-    power: Tensor
-    noise: Tensor
-    weights: Tensor
-    warm_start: Tensor | None
-
-
-class _Outputs(NamedTuple):
-    rates: Tensor
-    leakage: Tensor
-    power: Tensor
-    wssr: Tensor
-    coefficients: Tensor
-    status: Tensor
-    iterations: Tensor
-    history: Tensor | None
-
-
-def per_sample(value: int, problem: UnitProblem) -> Tensor:
-    return torch.full(problem.weights.shape[:1], int(value), device=problem.weights.device)
-
-
-def closed_form_outcome(beams: Beams, problem: UnitProblem, history: bool) -> Outcome:
-    return Outcome(
-        to_unit_coefficients(beams.directions, beams.power),
-        per_sample(Status.CONVERGED, problem),
-        per_sample(0, problem),
-        progress(beams, problem).unsqueeze(1) if history else None,
-    )
-
-
-def hold_last(history: Tensor, length: int) -> Tensor:
-    """Extend `history` [B, T, 2] to `length` entries by repeating its last."""
-    return torch.cat([history, history[:, -1:].expand(-1, length - history.shape[1], -1)], 1)
+    status: Tensor | Status = Status.CONVERGED
+    iterations: Tensor | int = 0
+    history: Tensor | None = None
+    objective_history: Tensor | None = None
 
 
 class Solver(nn.Module):
-    """Maps a `Problem` to a `Solution`, sample by sample, on the problem's device and in its precision."""
+    """Maps a `Problem` to a `Solution`, sample by sample, on the problem's device and in its precision.
 
-    _reads_warm_start = True
-    _runs_users_code = False
+    For a solver of your own, subclass this and write `solve`.
+
+    Examples:
+        >>> class Matched(ct.Solver):
+        ...     def solve(self, problem):
+        ...         eye = torch.eye(problem.gram.shape[-1], problem.num_users).to(problem.gram)
+        ...         return eye.expand(len(problem), -1, -1)
+        >>> Matched()(ct.Scenario().sample(5)).wssr.shape
+        torch.Size([5])
+    """
+
+    # Which of `warm_start` and `history` the class's `solve` takes.
+    _extras: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        parameters = inspect.signature(cls.solve).parameters
+        takes_all = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
+        cls._extras = tuple(name for name in ("warm_start", "history") if takes_all or name in parameters)
+
+    def solve(self, problem: Problem) -> "Tensor | Result | Solution":
+        """The algorithm: the one method that a subclass must write. Callers use `solver(problem)` instead.
+
+        **What it gets.** One chunk of the batch, as a `Problem` with one batch axis, unit noise and a unit
+        budget, so `problem.gram` and `problem.channels` are in units of SNR. Weights and model are the
+        caller's. An invalid sample arrives as one without any path. If `solve` has an argument named
+        `warm_start`, that gets coefficients in the same units, or None; one named `history` gets a bool.
+
+        **What it must do.** Treat each sample by itself, and return coefficients [B, N, K] for the currents
+        J_k = Σ_n coefficients[n, k] conj(h_n). Further columns are artificial noise, where the problem
+        allows it. It may also return a `Result`, or `Solution.from_precoder(problem, precoder)`.
+
+        **What it gets for free.** Any batch shape and units; currents scaled down where they are over
+        budget; true rates under the problem's model; `Status.FAILED` for a sample that gives NaN, with
+        no harm to the others; gradients; and a place in training, sweeps and the command line.
+        `capatorch.testing.check_solver` tests the rest.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define solve(self, problem)")
 
     def forward(
         self, problem: Problem, warm_start: WarmStart | None = None, *, history: bool = False
@@ -86,118 +91,140 @@ class Solver(nn.Module):
         """
         if not isinstance(problem, Problem):
             raise TypeError(f"problem must be a Problem, not {type(problem).__name__}")
-        warm_start = warm_start if self._reads_warm_start else None
-        inputs = _Inputs(
-            flatten_batch(problem.gram, 2),
-            flatten_batch(problem.power, 0),
-            flatten_batch(problem.noise, 1),
-            flatten_batch(problem.weights, 1),
-            None if warm_start is None else flatten_batch(_warm_coefficients(warm_start, problem), 2),
-        )
-        keep_freed_memory(problem.device)
-        count, size = len(inputs.power), self._chunk_size(problem)
-        pieces = [inputs] if size >= count else (records.take(inputs, part) for part in chunks(count, size))
+        start = None
+        if warm_start is not None and "warm_start" in self._extras:
+            start = flatten_batch(warm_coefficients(warm_start, problem), 2)
+        built_in = is_built_in(self)
+        # Our own solvers read only the Gram matrix.
+        links = problem.links if problem._has_ports and not built_in else None
+        flat = Problem(problem.gram, problem.power, problem.noise, problem.weights, links, **problem.model)
+        flat = flat if len(problem.batch_shape) == 1 else flat._map(flatten_batch)
+
+        def solve_part(part: slice) -> dict[str, Tensor]:
+            return self._solve_chunk(flat[part], None if start is None else start[part], history)
+
+        if torch.compiler.is_compiling():
+            with full_precision(problem.device):
+                return _gather([self._solve_chunk(flat, start, history)], problem)
         # Inference mode saves a quarter of a small batch's time. `_gather` returns ordinary tensors.
-        # A user's module may keep what it makes, and could not train with that later.
-        inference = not (torch.is_grad_enabled() or self._runs_users_code)
+        # A user's code may keep what it makes, and could not train with that later.
+        inference = built_in and problem.is_paper_model and not torch.is_grad_enabled()
         with full_precision(problem.device), torch.inference_mode() if inference else nullcontext():
-            parts = [self._solve_chunk(piece, history) for piece in pieces]
+            parts = list(in_chunks(solve_part, len(flat), self._chunk_size(problem)))
         return _gather(parts, problem)
-
-    def compile(self, **options: Any) -> None:
-        """Only closed-form `UnrolledFPBCD` layers compile. Every other solver says so and stays eager."""
-        warnings.warn(
-            f"this {type(self).__name__} runs eagerly: only UnrolledFPBCD(multiplier='closed_form') compiles",
-            stacklevel=2,
-        )
-
-    def _solve(self, problem: UnitProblem, start: Beams | None, history: bool) -> Outcome:
-        """The algorithm itself."""
-        raise NotImplementedError
 
     def _chunk_size(self, problem: Problem) -> int:
         return chunk_size(problem.gram.shape[-1] ** 2, problem.device)
 
-    def _solve_chunk(self, inputs: _Inputs, history: bool) -> _Outputs:
-        inputs, valid = _contain_invalid(inputs)
-        budget = inputs.power.unsqueeze(-1)
-        root_budget = budget.sqrt()
-        scale = (root_budget * inputs.noise.rsqrt()).unsqueeze(-1)
-        gram = (scale * scale.mT).to(inputs.gram.dtype).mul_(inputs.gram)
-        problem = UnitProblem.regularize(gram, inputs.weights)
-        to_physical = scale * root_budget.unsqueeze(-1)
-        start = (
-            None
-            if inputs.warm_start is None
-            else from_unit_coefficients(problem, inputs.warm_start / to_physical)
-        )
-        outcome = self._solve(problem, start, history)
+    def _solve_chunk(self, problem: Problem, start: Tensor | None, history: bool) -> dict[str, Tensor]:
+        """The tensors of the chunk's `Solution`, by name."""
+        problem, start, valid = _contain_invalid(problem, start)
+        unit, scale = _at_unit_scale(problem, valid)
+        budget = problem.power.view(-1, 1, 1)
+        to_physical = scale * budget.sqrt()
+        extras = {"warm_start": None if start is None else start / to_physical, "history": history}
+        answer = self.solve(unit, **{name: extras[name] for name in self._extras})
+        result = _as_result(answer, unit, f"what {type(self).__name__}.solve returns")
 
-        coefficients = problem.without_null_space(outcome.coefficients)
-        valid = valid & coefficients.detach().sum((1, 2)).isfinite()
-        if not surely_all(valid):
-            coefficients = torch.where(valid.view(-1, 1, 1), coefficients, 0.0)
-        # Scored without the diagonal loading, so that the figures are the true ones.
-        fields = torch.bmm(gram, coefficients)
-        score = score_fields(fields, beam_power(coefficients, fields).relu() * budget, inputs.weights)
-        imprecise = diagonal(gram).real.amax(-1) > MAX_SNR[budget.dtype]
-        status = outcome.status.masked_fill(imprecise, Status.IMPRECISE).masked_fill(~valid, Status.FAILED)
-        blank = torch.where(valid, 0.0, math.nan).to(budget.dtype)
-        blanks = blank.unsqueeze(-1)
-        return _Outputs(
-            score.rates + blanks,
-            score.leakage + blanks,
-            score.power,
-            score.wssr + blank,
-            coefficients * to_physical,
-            status,
-            outcome.iterations,
-            None if outcome.history is None else outcome.history + blanks.unsqueeze(-1),
-        )
+        precoder = answer.given_precoder if isinstance(answer, Solution) and unit._has_ports else None
+        streams, finite = zero_invalid(result.coefficients)
+        if precoder is None:
+            streams = without_null_space(unit.gram, streams)
+            # Without the solvers' diagonal loading, so that the figures are the true ones.
+            fields = torch.bmm(unit.gram, streams)
+            powers = beam_power(streams, fields).relu()
+        else:
+            fields, powers = unit.channels @ precoder, torch.linalg.vecdot(precoder, precoder, dim=1).real
+        if isinstance(result.status, Tensor):
+            finite = finite & (result.status != Status.FAILED)
+        solution = assemble(unit, streams, fields, powers, valid & finite, precoder)
+
+        blank = solution.wssr.detach().unsqueeze(-1) * 0
+        tensors = {name: getattr(solution, name) for name in ("rates", "leakage", "wssr", "value")}
+        tensors["power"] = solution.power * problem.power.unsqueeze(-1)
+        tensors["artificial_noise_power"] = solution.artificial_noise_power * problem.power
+        tensors["coefficients"] = solution.coefficients * to_physical
+        tensors["artificial_noise_coefficients"] = solution.artificial_noise_coefficients * to_physical
+        tensors["status"] = torch.where(solution.converged, result.status, solution.status)
+        tensors["iterations"] = solution.iterations + result.iterations
+        if solution.given_precoder is not None:
+            tensors["given_precoder"] = solution.given_precoder * budget.sqrt()
+        if history:
+            trail = solution.wssr.unsqueeze(-1) if result.history is None else result.history
+            raised = trail if result.objective_history is None else result.objective_history
+            tensors["history"], tensors["objective_history"] = trail + blank, raised + blank
+        return tensors
 
 
-def _warm_coefficients(warm_start: WarmStart, problem: Problem) -> Tensor:
-    given = warm_start.coefficients if isinstance(warm_start, Solution) else warm_start
-    coefficients = to_coefficients("warm_start", given, problem)
+def is_built_in(solver: nn.Module) -> bool:
+    """Whether calling `solver` runs no class of the user's."""
+    return all(
+        type(module) in (nn.Linear, nn.ModuleList) or type(module).__module__.startswith("capatorch.")
+        for module in solver.modules()
+    )
+
+
+def warm_coefficients(warm_start: WarmStart, problem: Problem) -> Tensor:
+    """[..., N, K + L] in the problem's batch shape. A solution's noise is left out where none is allowed."""
+    if isinstance(warm_start, Solution):
+        warm_start = warm_start._streams() if problem.artificial_noise else warm_start.coefficients
+    coefficients = to_streams("warm_start", warm_start, problem)
     shape = (*problem.batch_shape, *coefficients.shape[-2:])
     return broadcast("warm_start", coefficients, shape, "the problem's batch")
 
 
-def _contain_invalid(inputs: _Inputs) -> tuple[_Inputs, Tensor]:
+def _contain_invalid(problem: Problem, start: Tensor | None) -> tuple[Problem, Tensor | None, Tensor]:
     """Swap invalid samples for empty ones, so that their NaN reaches no shared gradient."""
-    gram, power, noise, weights, warm_start = inputs
+    gram, power, noise, weights = problem.gram, problem.power, problem.noise, problem.weights
     # Each logarithm or root is finite exactly where its argument is valid.
     probe = (gram.detach().sum((1, 2)).real + power.log()) + (noise.log().sum(-1) + weights.sqrt().sum(-1))
-    if warm_start is not None:
-        probe = probe + warm_start.detach().sum((1, 2)).abs()
+    if start is not None:
+        probe = probe + start.detach().sum((1, 2)).abs()
     valid = probe.isfinite()
     # With gradients the copies are needed anyway, for a problem that was built in inference mode.
     if not torch.is_grad_enabled() and surely_all(valid):
-        return inputs, valid
+        return problem, start, valid
     rows, matrices = valid.view(-1, 1), valid.view(-1, 1, 1)
-    warm_start = None if warm_start is None else warm_start.where(matrices, 0.0)
     cleaned = (
         gram.where(matrices, 0.0),
         power.where(valid, 1.0),
         noise.where(rows, 1.0),
         weights.where(rows, 0.0),
     )
-    return _Inputs(*cleaned, warm_start), valid
+    start = None if start is None else start.where(matrices, 0.0)
+    return Problem(*cleaned, problem.links, **problem.model), start, valid
 
 
-def _gather(parts: list[_Outputs], problem: Problem) -> Solution:
-    histories = [part.history for part in parts if part.history is not None]
-    if histories:
-        length = max(history.shape[1] for history in histories)
-        parts = [
-            part._replace(history=hold_last(old, length)) for part, old in zip(parts, histories, strict=True)
-        ]
-    outputs = records.apply(lambda *values: torch.cat(values), *parts)
-    if len(problem.batch_shape) != 1:
-        outputs = records.apply(
-            lambda values: values.reshape((*problem.batch_shape, *values.shape[1:])), outputs
+def _at_unit_scale(problem: Problem, valid: Tensor) -> tuple[Problem, Tensor]:
+    """The problem at unit noise and a unit budget, and [B, N, 1] what its channels were multiplied by."""
+    scale = (problem.power.unsqueeze(-1).sqrt() * problem.noise.rsqrt()).unsqueeze(-1)
+    gram = (scale * scale.mT).to(problem.dtype).mul_(problem.gram)
+    links = problem.links and ChannelMatrix(problem.links.channels().where(valid.view(-1, 1, 1), 0.0) * scale)
+    noise = torch.ones_like(problem.noise)
+    model = problem.threat, problem.artificial_noise, problem.objective._at_unit_budget(problem.power)
+    return Problem(gram, noise[:, 0], noise, problem.weights, links, *model), scale
+
+
+def _as_result(answer: Tensor | Result | Solution, problem: Problem, name: str) -> Result:
+    if isinstance(answer, Solution):
+        answer = Result(
+            answer._streams(), answer.status, answer.iterations, answer.history, answer.objective_history
         )
-    fields = outputs._asdict()
-    if outputs.history is not None:
-        fields["history"], fields["objective_history"] = outputs.history.unbind(-1)
-    return Solution(**fields, problem=problem)
+    elif isinstance(answer, Tensor):
+        answer = Result(answer)
+    elif not isinstance(answer, Result):
+        raise TypeError(f"{name} must be coefficients, a Result or a Solution, not {type(answer).__name__}")
+    streams = to_streams(name, answer.coefficients, problem)
+    streams = broadcast(name, streams, (len(problem), *streams.shape[-2:]), "one matrix for each problem")
+    return Result(streams, answer.status, answer.iterations, answer.history, answer.objective_history)
+
+
+def _gather(parts: list[dict[str, Tensor]], problem: Problem) -> Solution:
+    tensors: dict[str, Any] = {}
+    for name in parts[0]:
+        pieces = [part[name] for part in parts]
+        if name.endswith("history"):
+            length = max(piece.shape[1] for piece in pieces)
+            pieces = [hold_last(piece, length) for piece in pieces]
+        tensors[name] = torch.cat(pieces).reshape((*problem.batch_shape, *pieces[0].shape[1:]))
+    return Solution(**tensors, problem=problem)

@@ -1,34 +1,45 @@
-"""The closed-form solvers. Each serves only users of positive weight, and silences nobody for leaking."""
+"""The closed-form solvers. Each serves only users of positive weight, and silences nobody for leaking.
+
+They design without regard to the threat or the objective, and are scored under the problem's.
+"""
 
 import torch
+from torch import Tensor
 
 from capatorch._utils.arguments import positive_number
-from capatorch.optim.beams import Beams, to_unit_coefficients, transmit
+from capatorch._utils.gram import without_null_space
+from capatorch.optim import matched_beams, regularize, regularized_beams, to_coefficients, transmit
 from capatorch.optim.directions import measure
-from capatorch.optim.starts import matched_beams, regularized_beams, zero_forcing_beams
-from capatorch.optim.unit import UnitProblem
+from capatorch.optim.starts import zero_forcing_beams
+from capatorch.problem import Problem
 from capatorch.solution import Status
-from capatorch.solvers.base import Outcome, Solver, closed_form_outcome
+from capatorch.solvers.base import Result, Solver
 
 
-class ClosedForm(Solver):
-    _reads_warm_start = False
+class MRT(Solver):
+    r"""Maximum ratio transmission, the paper's start: $J_k \propto h_k^*$, with the budget shared equally.
+
+    Examples:
+        >>> ct.MRT()(ct.Problem.from_channels([[1, 1j, 1]], power=1.0, noise=1.0)).wssr.round()
+        tensor(2., dtype=torch.float64)
+    """
+
+    def solve(self, problem: Problem) -> Tensor:
+        unit = regularize(problem)
+        return to_coefficients(matched_beams(unit.gram, unit.weights))
 
 
-class MRT(ClosedForm):
-    """Maximum ratio transmission: J_k ∝ conj(h_k), with the budget shared equally."""
+class RZF(Solver):
+    r"""Regularised zero-forcing of users and eavesdroppers alike, with the budget shared equally.
 
-    def _solve(self, problem: UnitProblem, start: Beams | None, history: bool) -> Outcome:
-        return closed_form_outcome(matched_beams(problem), problem, history)
-
-
-class RZF(ClosedForm):
-    """Regularised zero-forcing of users and eavesdroppers alike, with the budget shared equally.
-
-    Beam k is column k of (H + r σ²/P)⁻¹.
+    Beam $k$ is column $k$ of $(H + r \sigma^2 / P)^{-1}$.
 
     Args:
-        regularization: r; by default the number of users served, which is the MMSE choice.
+        regularization: $r$; by default the number of users served, which is the MMSE choice.
+
+    Examples:
+        >>> ct.RZF()(ct.Scenario().sample(5)).coefficients.shape
+        torch.Size([5, 11, 8])
     """
 
     def __init__(self, *, regularization: float | None = None) -> None:
@@ -37,24 +48,26 @@ class RZF(ClosedForm):
             None if regularization is None else positive_number("regularization", regularization)
         )
 
-    def _solve(self, problem: UnitProblem, start: Beams | None, history: bool) -> Outcome:
-        beams = regularized_beams(problem.gram, problem.weights, self.regularization)
+    def solve(self, problem: Problem) -> Tensor:
+        gram, weights, *_ = regularize(problem)
+        beams = regularized_beams(gram, weights, self.regularization)
         # With a singular H the columns lie mostly in its null space, which must not use up their power.
-        vectors = problem.without_null_space(
-            to_unit_coefficients(beams.directions, torch.ones_like(beams.power))
-        )
-        beams = transmit(measure(problem.gram, vectors), beams.power, problem.weights)
-        return closed_form_outcome(beams, problem, history)
+        vectors = to_coefficients(beams._replace(power=torch.ones_like(beams.power)))
+        directions = measure(gram, without_null_space(gram, vectors, loaded=True))
+        return to_coefficients(transmit(directions, beams.power, weights))
 
 
-class ZF(ClosedForm):
-    """Zero-forcing: nulls at every other receiver, and weighted water-filling of the powers.
+class ZF(Solver):
+    """Zero-forcing, the paper's (69) and (70): nulls at every other receiver, and weighted water-filling.
 
     A user whose channel lies in the span of the others' stays silent, and its sample gets
     `Status.NO_ZERO_FORCING`.
+
+    Examples:
+        >>> bool(ct.ZF()(ct.Scenario().sample(5)).leakage.max() < 1e-9)
+        True
     """
 
-    def _solve(self, problem: UnitProblem, start: Beams | None, history: bool) -> Outcome:
-        beams, exists = zero_forcing_beams(problem)
-        outcome = closed_form_outcome(beams, problem, history)
-        return outcome._replace(status=outcome.status.masked_fill(~exists.all(-1), Status.NO_ZERO_FORCING))
+    def solve(self, problem: Problem) -> Result:
+        beams, exists = zero_forcing_beams(regularize(problem))
+        return Result(to_coefficients(beams), torch.where(exists.all(-1), 0, int(Status.NO_ZERO_FORCING)))

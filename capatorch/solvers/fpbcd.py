@@ -51,7 +51,7 @@ class FPBCD(IterativeSolver):
 
     def _ascend(self, problem: UnitProblem, start: Beams | None, history: bool) -> Ascent:
         if self.as_printed and start is None:
-            matched = matched_beams(problem)
+            matched = matched_beams(problem.gram, problem.weights)
             start = transmit(
                 matched.directions,
                 problem.reachable[:, : problem.num_users].to(matched.power),

@@ -3,17 +3,25 @@
 from typing import Literal
 
 import torch
+from torch import Tensor
 
 from capatorch._utils import records
 from capatorch._utils.arguments import one_of, positive_number, whole_number
 from capatorch.optim.ascent import Ascent, Point, Step, ascend
-from capatorch.optim.beams import Beams, clamped_objective, secure_power, to_unit_coefficients, transmit
+from capatorch.optim.beams import (
+    Beams,
+    clamped_objective,
+    from_coefficients,
+    silence_insecure,
+    to_coefficients,
+)
 from capatorch.optim.implicit import attach_implicit_gradient
 from capatorch.optim.starts import matched_beams, regularized_beams, zero_forcing_beams
-from capatorch.optim.unit import UnitProblem
+from capatorch.optim.unit import UnitProblem, regularize
 from capatorch.problem import Problem
 from capatorch.solution import Solution
-from capatorch.solvers.base import Outcome, Solver, WarmStart
+from capatorch.solvers.base import Result, Solver, WarmStart
+from capatorch.solvers.general import solve_general
 
 Init = Literal["auto", "rzf", "zf", "mrt"] | Solver | WarmStart
 Gradient = Literal["unrolled", "implicit"]
@@ -55,7 +63,7 @@ class IterativeSolver(Solver):
 
     def _ascend(self, problem: UnitProblem, start: Beams | None, history: bool) -> Ascent:
         if start is None and self.init == "mrt":
-            start = matched_beams(problem)
+            start = matched_beams(problem.gram, problem.weights)
         elif start is None and self.init == "zf":
             start, _ = zero_forcing_beams(problem)
         elif start is None:
@@ -64,18 +72,21 @@ class IterativeSolver(Solver):
             self._step(), problem, Point.at(start, problem), self.max_iterations, self.tolerance, history
         )
 
-    def _solve(self, problem: UnitProblem, start: Beams | None, history: bool) -> Outcome:
+    def solve(self, problem: Problem, warm_start: Tensor | None = None, history: bool = False) -> Result:
+        if not problem.is_paper_model:
+            return solve_general(self, problem, warm_start, history)
+        unit = regularize(problem)
+        start = None if warm_start is None else from_coefficients(unit, warm_start)
         with torch.set_grad_enabled(torch.is_grad_enabled() and self.gradient == "unrolled"):
-            beams, status, iterations, trail = self._ascend(problem, start, history)
+            beams, status, iterations, trail = self._ascend(unit, start, history)
         if self.gradient == "implicit":
-            beams = attach_implicit_gradient(problem, records.apply(torch.Tensor.detach, beams))
-        beams = _silence(beams, problem)
+            beams = attach_implicit_gradient(unit, records.apply(torch.Tensor.detach, beams))
+        beams = silence_insecure(beams, unit.weights)
         if start is None and self.init == "auto":
-            for rival in (zero_forcing_beams(problem)[0], _silence(matched_beams(problem), problem)):
-                better = clamped_objective(rival, problem.weights) > clamped_objective(beams, problem.weights)
+            matched = silence_insecure(matched_beams(unit.gram, unit.weights), unit.weights)
+            for rival in (zero_forcing_beams(unit)[0], matched):
+                better = clamped_objective(rival, unit.weights) > clamped_objective(beams, unit.weights)
                 beams = records.choose(better, rival, beams)
-        return Outcome(to_unit_coefficients(beams.directions, beams.power), status, iterations, trail)
-
-
-def _silence(beams: Beams, problem: UnitProblem) -> Beams:
-    return transmit(beams.directions, secure_power(beams, problem.weights), problem.weights)
+        return Result(
+            to_coefficients(beams), status, iterations, *(() if trail is None else trail.unbind(-1))
+        )

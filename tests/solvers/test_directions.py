@@ -11,7 +11,7 @@ def test_directions_solve_each_users_whole_system(eavesdroppers, device):
     channels = gaussian(3, 4 + eavesdroppers, 12)
     gram, (a, c) = channels @ channels.mH, gaussian(2, 3, 4, seed=1).real.exp()
     a[:, 2] = c[:, 2] = 0
-    vectors = torch.view_as_complex(directions.steer(gram.to(device), a.to(device), c.to(device)).vectors)
+    vectors = directions.beam_directions(gram.to(device), a.to(device), c.to(device)).vectors
     eye = np.eye(4 + eavesdroppers)
     for drop, user in np.ndindex(3, 4):
         prices = np.diag([*a[drop].tolist(), *[c[drop, user].item()] * eavesdroppers])

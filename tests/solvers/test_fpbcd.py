@@ -5,7 +5,7 @@ import torch
 from torch.testing import assert_close
 
 import capatorch as ct
-from capatorch.optim.directions import steer
+from capatorch.optim.directions import beam_directions
 from tests.reference.paper_method import PaperMethod, sample_aperture
 from tests.solvers.helpers import each, from_matrix, gaussian
 
@@ -44,8 +44,10 @@ def test_inversion_theorem_gives_the_direction_of_the_dense_kernel():
     theorem = np.eye(30) - psi.conj().T @ np.linalg.inv(np.eye(5) + psi @ psi.conj().T) @ psi
     np.testing.assert_allclose(theorem, dense, atol=1e-12)
     gram = torch.tensor(h @ h.conj().T)[None]
-    directions = steer(gram, torch.tensor(prices[None, :3]), torch.full((1, 3), 0.3, dtype=torch.float64))
-    ours = h.conj().T @ torch.view_as_complex(directions.vectors)[0].numpy()
+    directions = beam_directions(
+        gram, torch.tensor(prices[None, :3]), torch.full((1, 3), 0.3, dtype=torch.float64)
+    )
+    ours = h.conj().T @ directions.vectors[0].numpy()
     np.testing.assert_allclose(ours, theorem @ h[:3].conj().T, atol=1e-12)
 
 
