@@ -1,0 +1,28 @@
+"""Each script of the gallery runs in a reduced size. The scripts assert their own point."""
+
+import importlib
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+ROOT = Path(__file__).parent.parent
+SMALL = {
+    "fpbcd_from_parts": {"num_drops": 4},
+}
+
+
+@pytest.mark.parametrize("name", SMALL)
+def test_the_script_makes_its_point_and_a_picture(name, tmp_path, monkeypatch):
+    main = importlib.import_module(f"examples.{name}").main
+    monkeypatch.chdir(tmp_path)
+    figure = main(**SMALL[name])
+    assert any(axes.has_data() for axes in figure.axes)
+    plt.close(figure)
+
+
+def test_every_script_is_tested_and_has_its_picture():
+    scripts = {path.stem for path in (ROOT / "examples").glob("*.py")} - {"write_examples"}
+    assert scripts == set(SMALL)
+    for suffix in "png", "txt":
+        assert scripts == {path.stem for path in (ROOT / "docs" / "gallery").glob(f"*.{suffix}")}
