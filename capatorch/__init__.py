@@ -6,9 +6,12 @@ The names here are the public API, with those that `capatorch.io`, `capatorch.pl
 
 from capatorch import _moved, metrics, objectives, optim
 from capatorch._utils.limits import PrecisionWarning
+from capatorch.channels.array import Array, FiniteArray
 from capatorch.channels.continuous import ContinuousAperture
 from capatorch.channels.discrete import DiscreteArray
 from capatorch.channels.fourier import FourierAperture
+from capatorch.channels.green import Receivers
+from capatorch.channels.placement import Placement, PlacementWarning
 from capatorch.channels.scatterers import Scatterers
 from capatorch.metrics import Score
 from capatorch.nn.unrolled import UnrolledFPBCD
@@ -29,13 +32,18 @@ __all__ = [
     "RZF",
     "ZF",
     "AcceleratedFP",
+    "Array",
     "ContinuousAperture",
     "DiscreteArray",
     "FadingScenario",
+    "FiniteArray",
     "FourierAperture",
     "MultiStart",
+    "Placement",
+    "PlacementWarning",
     "PrecisionWarning",
     "Problem",
+    "Receivers",
     "Result",
     "Scatterers",
     "Scenario",

@@ -2,18 +2,19 @@
 
 import math
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from capatorch._utils.arguments import one_of, positive_number, require, to_tensor, whole_number
+from capatorch._utils.arguments import TensorLike, one_of, positive_number, require, to_tensor, whole_number
 from capatorch._utils.limits import MAX_ELEMENTS, MAX_SCATTERERS, check_channel_size, check_limit, check_size
 from capatorch.channels.array import Array
 from capatorch.channels.continuous import ContinuousAperture
 from capatorch.channels.discrete import DiscreteArray
 from capatorch.channels.fourier import FourierAperture
+from capatorch.channels.green import widen
 from capatorch.channels.scatterers import Scatterers
 from capatorch.problem import Problem
 
@@ -23,14 +24,22 @@ USERS, EAVESDROPPERS, SCATTERERS = range(3)
 
 
 def build_array(
-    kind: ArrayKind, *, width: float, height: float, frequency: float, order: int | None = None
+    kind: ArrayKind,
+    *,
+    width: float,
+    height: float,
+    frequency: float,
+    order: int | None = None,
+    center: TensorLike | None = None,
+    normal: TensorLike | None = None,
+    up: TensorLike | None = None,
 ) -> Array:
     """An array by the name that configs and the command line use."""
+    common: dict[str, Any] = {"width": width, "height": height, "frequency": frequency}
+    common |= {"center": center, "normal": normal, "up": up}
     if one_of("array", kind, ARRAY_KINDS) in ("continuous", "fourier"):
-        aperture = ContinuousAperture if kind == "continuous" else FourierAperture
-        return aperture(width=width, height=height, frequency=frequency, order=order)
-    layout: Literal["paper", "cells"] = "paper" if kind == "discrete" else "cells"
-    return DiscreteArray.half_wavelength(width=width, height=height, frequency=frequency, layout=layout)
+        return (ContinuousAperture if kind == "continuous" else FourierAperture)(order=order, **common)
+    return DiscreteArray.half_wavelength(layout="paper" if kind == "discrete" else "cells", **common)
 
 
 def _uniform(seed: int, role: int, count: int, num_drops: int, width: int) -> Tensor:
@@ -84,6 +93,9 @@ class Scenario:
         height: the aperture's extent along y, in metres.
         frequency: in Hz.
         order: quadrature points a side; by default chosen for each drop.
+        center: where the array stands, in metres; by default the origin. The box does not move with it.
+        normal: the direction that the array faces; by default z.
+        up: the direction of its currents and of the receivers' polarisation; by default y.
         x_range: the box along x, in metres.
         y_range: the box along y, in metres.
         z_range: the box along z, in metres.
@@ -101,6 +113,9 @@ class Scenario:
     height: float = 0.5
     frequency: float = 2.4e9
     order: int | None = None
+    center: tuple[float, float, float] | None = None
+    normal: tuple[float, float, float] | None = None
+    up: tuple[float, float, float] | None = None
     x_range: tuple[float, float] = (-5.0, 5.0)
     y_range: tuple[float, float] = (-5.0, 5.0)
     z_range: tuple[float, float] = (15.0, 30.0)
@@ -135,9 +150,11 @@ class Scenario:
         """A batch of `num_drops` problems. A seed gives the same drops on every device and array."""
         _check_draw(self, num_drops, seed, dtype)
         check_channel_size(9 * self.num_scatterers * num_drops * (self.num_users + self.num_eavesdroppers))
-        users, eavesdroppers = (
-            part.to(device, dtype.to_real()) for part in self.sample_positions(num_drops, seed=seed)
-        )
+        array = self._array()
+        # A placed array may stand at map coordinates, so its drops are cast only once they are a problem.
+        like = torch.empty(0, dtype=dtype.to_real(), device=device)
+        like = like if array.placement.is_default else widen(like)
+        users, eavesdroppers = (part.to(like) for part in self.sample_positions(num_drops, seed=seed))
         scatterers = None
         if self.num_scatterers:
             draws = _uniform(seed, SCATTERERS, self.num_scatterers, num_drops, 5)
@@ -145,8 +162,8 @@ class Scenario:
                 self.scatterer_cross_section / (4 * math.pi)
             )
             scatterers = Scatterers(self._in_box(draws[..., :3]), amplitudes)
-        return Problem.from_positions(
-            self._array(),
+        problem = Problem.from_positions(
+            array,
             users,
             eavesdroppers,
             power=self.power,
@@ -154,11 +171,11 @@ class Scenario:
             weights=self.weights,
             scatterers=scatterers,
         )
+        return problem if problem.dtype == dtype.to_complex() else problem.to(dtype)
 
     def _array(self) -> Array:
-        return build_array(
-            self.array, width=self.width, height=self.height, frequency=self.frequency, order=self.order
-        )
+        names = "width", "height", "frequency", "order", "center", "normal", "up"
+        return build_array(self.array, **{name: getattr(self, name) for name in names})
 
     def _in_box(self, uniform: Tensor) -> Tensor:
         low, high = uniform.new_tensor([self.x_range, self.y_range, self.z_range]).T

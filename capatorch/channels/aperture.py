@@ -1,19 +1,28 @@
 """The rectangle that continuous and Fourier apertures share."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from capatorch._utils.arguments import positive_number, whole_number
+from capatorch._utils.arguments import TensorLike, positive_number, whole_number
 from capatorch._utils.batching import chunk_size
 from capatorch.channels.array import IMPEDANCE, SPEED_OF_LIGHT, Array
 from capatorch.channels.green import Receivers
-from capatorch.channels.quadrature import Orders, check_orders, needed_orders
+from capatorch.channels.quadrature import (
+    Orders,
+    check_orders,
+    integrate_by_order,
+    needed_orders,
+    within_limits,
+)
 
 
 class Aperture(Array):
-    """A radiating rectangle in the plane z = 0, centred on the origin."""
+    """A radiating rectangle in the plane z = 0 of its own frame, in which its private methods work."""
+
+    _not_compared = ("order",)
 
     def __init__(
         self,
@@ -24,8 +33,18 @@ class Aperture(Array):
         order: int | None = None,
         speed_of_light: float = SPEED_OF_LIGHT,
         impedance: float = IMPEDANCE,
+        center: TensorLike | None = None,
+        normal: TensorLike | None = None,
+        up: TensorLike | None = None,
     ) -> None:
-        super().__init__(frequency=frequency, speed_of_light=speed_of_light, impedance=impedance)
+        super().__init__(
+            frequency=frequency,
+            speed_of_light=speed_of_light,
+            impedance=impedance,
+            center=center,
+            normal=normal,
+            up=up,
+        )
         self.width = positive_number("width", width)
         self.height = positive_number("height", height)
         self.order = None if order is None else whole_number("order", order, 1)
@@ -34,14 +53,29 @@ class Aperture(Array):
 
     def __repr__(self) -> str:
         size = f"width={self.width:g}, height={self.height:g}"
-        return f"{type(self).__name__}({size}, frequency={self.frequency:g}, order={self.order})"
+        return (
+            f"{type(self).__name__}({size}, frequency={self.frequency:g}, order={self.order}{self._placed()})"
+        )
 
     def distance(self, positions: Tensor) -> Tensor:
+        return self._distance(self.placement.to_local(positions))
+
+    def _plane_offsets(self, points: Tensor) -> Tensor:
+        return self.placement.to_local(points)
+
+    def _distance(self, positions: Tensor) -> Tensor:
         x, y, z = positions.abs().unbind(-1)
         return torch.hypot(torch.hypot((x - self.width / 2).relu(), (y - self.height / 2).relu()), z)
 
     def _covers(self, points: Tensor) -> Tensor:
-        return self.distance(points) <= 1e-6 * max(self.width, self.height)
+        return self._distance(points) <= 1e-6 * max(self.width, self.height)
+
+    def _integrate_by_order(
+        self, orders: Tensor | Orders, integrate: Callable[[Tensor | slice, Orders], Tensor]
+    ) -> Tensor:
+        # Unless receivers on all sides could reach the limits, only nearness does: one scene's fault.
+        widest = [math.ceil(1.1 * math.pi * side / self.wavelength) for side in (self.width, self.height)]
+        return integrate_by_order(orders, integrate, contain=within_limits((widest[0], widest[1])))
 
     def _orders(
         self,

@@ -9,29 +9,56 @@ from capatorch._utils.batching import chunk_size, join
 from capatorch._utils.tensors import full_precision
 from capatorch.channels.aperture import Aperture
 from capatorch.channels.green import Receivers, Sources, Targets, response, response_parts
-from capatorch.channels.quadrature import Orders, flat_grid, gauss_legendre, integrate_by_order
+from capatorch.channels.quadrature import Orders, flat_grid, gauss_legendre
 
 
 class ContinuousAperture(Aperture):
-    """A rectangle of `width` by `height` metres on which any current can flow.
+    r"""A rectangle on which any current can flow: the paper's continuous aperture array (CAPA).
 
-    `order` is the number of Gauss-Legendre points a side. By default it is chosen for each scene,
-    so that the Gram matrix has a relative error under 1e-8.
+    Receiver $n$, at $r_n$ and polarised along $\hat u_n$, responds to a current along $\hat y$ (`up`)
+    at the point $s$ of the aperture with
+
+    $$h_n(s) = \frac{j \eta e^{-j 2 \pi R / \lambda}}{2 \lambda R} \,
+    \hat u_n^T \left(I - \frac{d d^T}{R^2}\right) \hat y, \qquad d = r_n - s, \quad R = |d|.$$
+
+    Args:
+        width: along the aperture's own x, in metres.
+        height: along `up`, in metres.
+        frequency: in Hz.
+        order: Gauss-Legendre points a side. By default it is chosen for each scene, so that the Gram
+            matrix has a relative error under 1e-8.
+        speed_of_light: in m/s.
+        impedance: $\eta$, in ohms.
+        center: [3], where the aperture stands, in metres; by default the origin.
+        normal: [3], the direction that it faces; by default z.
+        up: [3], the direction of its currents, and the receivers' default polarisation; by default y.
+
+    Examples:
+        >>> mast = {"center": [0, 0, 25], "normal": [1, 0, -0.3], "up": [0, 0, 1]}
+        >>> aperture = ct.ContinuousAperture(width=0.5, height=0.5, frequency=2.4e9, **mast)
+        >>> ct.Problem.from_positions(aperture, [[60, 5, 1.5]], [[70, -9, 1.5]], power=1e-3, noise=5.6e-3)
+        Problem(batch_shape=[], num_users=1, num_eavesdroppers=1, ...)
     """
 
     def gram(self, receivers: Receivers, others: Receivers | None = None) -> Tensor:
-        def integrate(samples: Tensor | slice, orders: Orders) -> Tensor:
-            return self._integrate(receivers.take(samples), others and others.take(samples), orders)
-
-        with full_precision(receivers.positions.device):
-            integrals = integrate_by_order(self._orders(receivers, others), integrate)
-        return _unpack(integrals) if others is None else integrals
+        return self._local_gram(
+            self.placement.localize(receivers), others and self.placement.localize(others)
+        )
 
     def matched_currents(self, receivers: Receivers, points: Tensor) -> Tensor:
+        receivers, points = self.placement.localize(receivers), self.placement.to_local(points)
         # Points off the aperture are masked, and first moved onto it, since a receiver may stand there.
         covered = self._covers(points)
         x, y, _ = (points * covered[:, None]).T.contiguous()
         return response(receivers, x, y, None, self.wavelength, self.impedance).conj() * covered
+
+    def _local_gram(self, receivers: Receivers, others: Receivers | None) -> Tensor:
+        def integrate(samples: Tensor | slice, orders: Orders) -> Tensor:
+            return self._integrate(receivers.take(samples), others and others.take(samples), orders)
+
+        with full_precision(receivers.positions.device):
+            integrals = self._integrate_by_order(self._orders(receivers, others), integrate)
+        return _unpack(integrals) if others is None else integrals
 
     def _integrate(self, rows: Receivers, columns: Receivers | None, orders: Orders) -> Tensor:
         """The Gram matrix between rows and columns or, without columns, that of the rows in packed form."""

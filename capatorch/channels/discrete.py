@@ -1,7 +1,7 @@
 """An array of separate antennas."""
 
 import math
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -14,7 +14,26 @@ from capatorch.channels.green import Receivers, response, widen
 
 
 class DiscreteArray(FiniteArray):
-    """Antennas at `positions` [M, 3] in metres, each of `element_area` m² (by default λ²/4π)."""
+    r"""Separate antennas, in any layout.
+
+    Antenna $m$ at $s_m$ has the channel $\sqrt{A} \, h_n(s_m)$ to receiver $n$, with the response $h_n$
+    of `ContinuousAperture`.
+
+    Args:
+        positions: [M, 3], in metres, in the array's own frame. That is the scene's unless the array is
+            placed. Gradients reach them.
+        frequency: in Hz.
+        element_area: $A$, in m²; by default that of an isotropic antenna, $\lambda^2 / 4 \pi$.
+        speed_of_light: in m/s.
+        impedance: in ohms.
+        center: [3], where the array's own origin lies, in metres.
+        normal: [3], the direction of its own z.
+        up: [3], the direction of its own y, of its currents and of the receivers' default polarisation.
+
+    Examples:
+        >>> ct.DiscreteArray([[-0.03, 0, 0], [0.03, 0, 0]], frequency=2.4e9)
+        DiscreteArray(2 antennas, frequency=2.4e+09)
+    """
 
     def __init__(
         self,
@@ -24,8 +43,18 @@ class DiscreteArray(FiniteArray):
         element_area: float | None = None,
         speed_of_light: float = SPEED_OF_LIGHT,
         impedance: float = IMPEDANCE,
+        center: TensorLike | None = None,
+        normal: TensorLike | None = None,
+        up: TensorLike | None = None,
     ) -> None:
-        super().__init__(frequency=frequency, speed_of_light=speed_of_light, impedance=impedance)
+        super().__init__(
+            frequency=frequency,
+            speed_of_light=speed_of_light,
+            impedance=impedance,
+            center=center,
+            normal=normal,
+            up=up,
+        )
         self.positions = to_tensor("positions", positions)
         if self.positions.ndim != 2 or self.positions.shape[1] != 3 or len(self.positions) == 0:
             raise ValueError(f"positions must have shape [M, 3] with M ≥ 1, not {list(self.positions.shape)}")
@@ -46,6 +75,9 @@ class DiscreteArray(FiniteArray):
         layout: Literal["paper", "cells"] = "paper",
         speed_of_light: float = SPEED_OF_LIGHT,
         impedance: float = IMPEDANCE,
+        center: TensorLike | None = None,
+        normal: TensorLike | None = None,
+        up: TensorLike | None = None,
     ) -> "DiscreteArray":
         """A grid of spacing d = λ/2 on a centred rectangle; antennas run through y first.
 
@@ -66,10 +98,15 @@ class DiscreteArray(FiniteArray):
             for count, length in zip(counts, lengths, strict=True)
         )
         positions = torch.cartesian_prod(x, y, x.new_zeros(1))
-        return cls(positions, frequency=frequency, speed_of_light=speed_of_light, impedance=impedance)
+        # Only what was given is passed on, since a subclass's constructor need not know of placement.
+        given = {"center": center, "normal": normal, "up": up}
+        placement: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
+        return cls(
+            positions, frequency=frequency, speed_of_light=speed_of_light, impedance=impedance, **placement
+        )
 
     def __repr__(self) -> str:
-        return f"DiscreteArray({self.num_ports} antennas, frequency={self.frequency:g})"
+        return f"DiscreteArray({self.num_ports} antennas, frequency={self.frequency:g}{self._placed()})"
 
     @property
     def num_ports(self) -> int:
@@ -77,6 +114,7 @@ class DiscreteArray(FiniteArray):
         return len(self.positions)
 
     def distance(self, positions: Tensor) -> Tensor:
+        positions = self.placement.to_local(positions)
         elements = self.positions.to(positions)
         parts = positions.reshape(-1, 3).split(chunk_size(self.num_ports, positions.device))
         distances = (
@@ -87,7 +125,13 @@ class DiscreteArray(FiniteArray):
 
     def channels(self, receivers: Receivers) -> Tensor:
         # Antennas may stand far from the origin, where single precision would lose their phases.
-        wide = receivers._replace(positions=widen(receivers.positions))
+        wide = self.placement.localize(receivers._replace(positions=widen(receivers.positions)))
         x, y, z = self.positions.to(wide.positions).T.contiguous()
         values = response(wide, x, y, z, self.wavelength, self.impedance * math.sqrt(self.element_area))
         return values.to(receivers.positions.dtype.to_complex())
+
+    def _plane_offsets(self, points: Tensor) -> Tensor | None:
+        elements = self.positions.detach()
+        if (elements[:, 2] != elements[0, 2]).any():
+            return None
+        return self.placement.to_local(points) - elements.mean(0).to(points)

@@ -10,14 +10,22 @@ from capatorch._utils.limits import MAX_ELEMENTS, check_channel_size, check_limi
 from capatorch.channels.aperture import Aperture
 from capatorch.channels.array import FiniteArray, count_steps
 from capatorch.channels.green import Receivers, response
-from capatorch.channels.quadrature import Orders, flat_grid, gauss_legendre, integrate_by_order
+from capatorch.channels.quadrature import Orders, flat_grid, gauss_legendre
 
 
 class FourierAperture(Aperture, FiniteArray):
-    """A rectangle driven through the orthonormal bases exp(j2π(m x/Lx + n y/Ly)) / √(Lx Ly).
+    r"""A rectangle driven through a truncated Fourier series: the paper's Fourier baseline.
 
-    It keeps |m| ≤ ⌈Lx/λ⌉ and |n| ≤ ⌈Ly/λ⌉; ports run through n first, from the most negative.
-    Arguments are those of `ContinuousAperture`.
+    In the aperture's own frame the orthonormal bases are
+
+    $$\psi_{mn}(x, y) = \frac{e^{j 2 \pi (m x / L_x + n y / L_y)}}{\sqrt{L_x L_y}}, \qquad
+    |m| \le \lceil L_x / \lambda \rceil, \quad |n| \le \lceil L_y / \lambda \rceil.$$
+
+    Ports run through $n$ first, from the most negative. Arguments are those of `ContinuousAperture`.
+
+    Examples:
+        >>> ct.FourierAperture(width=0.5, height=0.5, frequency=2.4e9).num_ports
+        81
     """
 
     @property
@@ -29,14 +37,19 @@ class FourierAperture(Aperture, FiniteArray):
         check_limit("Fourier bases", self.num_ports, MAX_ELEMENTS)
         check_channel_size(receivers.positions.shape[:2].numel() * self.num_ports)
         basis_phase = math.pi * self._highest(self.width), math.pi * self._highest(self.height)
-        return integrate_by_order(
+        receivers = self.placement.localize(receivers)
+        return self._integrate_by_order(
             self._orders(receivers, basis_phase=basis_phase),
             lambda samples, orders: self._project(receivers.take(samples), orders),
         )
 
     def matched_currents(self, receivers: Receivers, points: Tensor) -> Tensor:
-        check_channel_size(receivers.positions.shape[:2].numel() * len(points))
-        series = self.channels(receivers).conj()
+        return self._synthesize(self.channels(receivers).conj(), points)
+
+    def _synthesize(self, series: Tensor, points: Tensor) -> Tensor:
+        """The currents [B, S, P] that the Fourier coefficients `series` [B, S, M] make at `points` [P, 3]."""
+        check_channel_size(series.shape[:2].numel() * len(points))
+        points = self.placement.to_local(points)
         along_x, along_y = self._bases(points[:, 0], self.width), self._bases(points[:, 1], self.height)
         series = series.unflatten(-1, (along_x.shape[1], along_y.shape[1]))
         parts = series.split(chunk_size(series.shape[1] * along_x.numel(), points.device))

@@ -15,17 +15,24 @@ from capatorch.channels.phasor import phasor
 
 
 class Receivers(NamedTuple):
-    """Point antennas at `positions` [..., N, 3]; `polarization` None means along y for all."""
+    """Point antennas, as the methods of an `Array` are given them.
+
+    Attributes:
+        positions: [..., N, 3], in metres.
+        polarization: [..., N, 3], unit vectors; None means along the array's own y for all.
+    """
 
     positions: Tensor
     polarization: Tensor | None = None
 
     def take(self, index: Tensor | slice | tuple) -> "Receivers":
+        """The receivers of some samples."""
         return Receivers(
             self.positions[index], None if self.polarization is None else self.polarization[index]
         )
 
     def unit_vectors(self) -> Tensor:
+        """The polarisations [..., N, 3], also where they are the default."""
         if self.polarization is None:
             return identity(3, self.positions)[1].expand_as(self.positions)
         return self.polarization

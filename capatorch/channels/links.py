@@ -1,6 +1,7 @@
 """Where a problem's Gram matrix came from, kept so that a solution can be turned back into currents."""
 
 import math
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -8,14 +9,30 @@ import torch
 from torch import Tensor
 
 from capatorch._utils.arguments import TensorLike, broadcast, require, require_finite, to_tensor_like
-from capatorch._utils.batching import BatchMap, chunk_size, chunks, flatten_batch, join
+from capatorch._utils.batching import (
+    BatchMap,
+    chunk_size,
+    chunks,
+    expand_batch,
+    flatten_batch,
+    join,
+    move_like,
+)
 from capatorch._utils.limits import check_channel_size
-from capatorch.channels.array import Array
-from capatorch.channels.green import Receivers
+from capatorch._utils.tensors import diagonal
+from capatorch.channels.aperture import Aperture
+from capatorch.channels.array import Array, is_placed, leading_array, with_wrapped
+from capatorch.channels.discrete import DiscreteArray
+from capatorch.channels.green import Receivers, widen
+from capatorch.channels.placement import Placement, PlacementWarning
 from capatorch.channels.scatterers import Scatterers, expand_paths
 
 # In wavelengths. Nearer than this, a point counts as lying on the radiator.
 CLEARANCE = 1e-6
+
+# An array probably faces the wrong way if this share of the receivers lies within this angle of its plane.
+GRAZING_DEGREES = 5
+GRAZING_SHARE = 0.9
 
 
 @dataclass(eq=False)
@@ -36,12 +53,18 @@ class ChannelMatrix:
 
 @dataclass(eq=False)
 class Geometry:
-    """An array and its receivers at `positions` [..., N, 3], users first. All parts share the batch shape."""
+    """An array and its receivers at `positions` [..., N, 3], users first. All parts share the batch shape.
+
+    Single precision holds map coordinates only to half a metre. So a geometry that is cast down keeps
+    what rounding took from the receivers' and then the scatterers' positions as `remainder`
+    [..., N + L, 3], and is worked on in double precision, as that of a placed array is.
+    """
 
     array: Array
     positions: Tensor
     polarization: Tensor | None = None
     scatterers: Scatterers | None = None
+    remainder: Tensor | None = None
 
     @classmethod
     def build(
@@ -50,7 +73,7 @@ class Geometry:
         """Bring polarisation and scatterers to the batch shape, precision and device of `positions`."""
         if not isinstance(array, Array):
             raise TypeError(f"array must be an array such as ContinuousAperture, not {type(array).__name__}")
-        unit = None
+        unit = remainder = None
         if polarization is not None:
             given = to_tensor_like("polarization", polarization, positions)
             if given.shape[-1:] != (3,):
@@ -62,21 +85,39 @@ class Geometry:
                 raise TypeError(f"scatterers must be a Scatterers, not {type(scatterers).__name__}")
             shape = (*positions.shape[:-2], *scatterers.positions.shape[-2:])
             check_channel_size(3 * math.prod(shape) * positions.shape[-2])
-            places = broadcast(
-                "scatterers", scatterers.positions.to(positions), shape, "the receivers' batch"
-            )
-            scatterers = Scatterers(places, scatterers.amplitudes)
-        return cls(array, positions, unit, scatterers)
+            places = scatterers.positions.to(widen(positions[:0]))
+            places = broadcast("scatterers", places, shape, "the receivers' batch")
+            scatterers = Scatterers(places.to(positions), scatterers.amplitudes)
+            if places.dtype != positions.dtype and _any_placed(array):
+                remainder = _rounding_error(torch.cat([positions.to(places), places], -2))
+        return cls(array, positions, unit, scatterers, remainder)
+
+    @property
+    def placement(self) -> Placement:
+        array = leading_array(self.array)
+        return array.placement if is_placed(array) else Array.placement
+
+    def exact(self) -> "Geometry":
+        """The same geometry, in double precision wherever single would lose its phases."""
+        if self.remainder is None and (self.positions.dtype == torch.float64 or not _any_placed(self.array)):
+            return self
+        points = widen(self._points())
+        points = points if self.remainder is None else points + self.remainder
+        count = self.positions.shape[-2]
+        polarization = None if self.polarization is None else widen(self.polarization)
+        scatterers = self.scatterers and Scatterers(points[..., count:, :], self.scatterers.amplitudes)
+        return Geometry(self.array, points[..., :count, :], polarization, scatterers)
 
     def check(self, num_users: int) -> None:
         """Refuse values for which the Green's function is undefined."""
-        positions = self.positions.detach()
+        exact = self.exact()
+        positions = exact.positions.detach()
         groups = {"users": positions[..., :num_users, :], "eavesdroppers": positions[..., num_users:, :]}
         if self.polarization is not None:
             require("polarization", self.polarization.isfinite(), "must be finite and not zero")
-        if self.scatterers is not None:
-            groups["scatterers"] = self.scatterers.positions.detach()
-            require_finite("scatterers' amplitudes", self.scatterers.amplitudes)
+        if exact.scatterers is not None:
+            groups["scatterers"] = exact.scatterers.positions.detach()
+            require_finite("scatterers' amplitudes", exact.scatterers.amplitudes)
         for name, points in groups.items():
             self.check_points(name, points)
         if self.scatterers is not None:
@@ -88,22 +129,55 @@ class Geometry:
         clear = self.array.distance(points.detach()) > CLEARANCE * self.array.wavelength
         require(name, clear, "must not lie on the aperture or an antenna")
 
+    def checked_gram(self, num_users: int, stacklevel: int) -> Tensor:
+        """The Gram matrix, after every check. `stacklevel` counts from the caller, as for a warning."""
+        self.check(num_users)
+        self._warn_if_in_plane(stacklevel + 2)
+        gram = self.gram()
+        if gram.is_meta or diagonal(gram.detach()).real.sum().isfinite():
+            return gram
+        # An integral that would need too many points is NaN. Overflow is left to the solver's status.
+        failed = diagonal(gram.detach()).real.isnan().any(-1).nonzero()
+        if len(failed):
+            self._refuse_nearest(failed[0].tolist(), num_users)
+        return gram
+
     def map(self, function: BatchMap) -> "Geometry":
+        positions, remainder = function(self.positions, 2), self.remainder
+        if (self.positions.dtype, positions.dtype) == (torch.float64, torch.float32):
+            remainder = _rounding_error(self._points())
         polarization = None if self.polarization is None else function(self.polarization, 2)
         scatterers = self.scatterers and Scatterers(
             function(self.scatterers.positions, 2), function(self.scatterers.amplitudes, 1)
         )
-        return Geometry(self.array, function(self.positions, 2), polarization, scatterers)
+        if remainder is None:
+            return Geometry(self.array, positions, polarization, scatterers)
+        mapped = Geometry(self.array, positions, polarization, scatterers, function(remainder, 2))
+        return mapped.exact() if positions.dtype == torch.float64 else mapped
 
     def channels(self) -> Tensor:
         return self._through_paths(self.array.channels)
 
     def matched_currents(self, points: Tensor) -> Tensor:
-        """conj(h_n(s)) at `points` [P, 3]: [..., N, P]."""
-        return self._through_paths(lambda probes: self.array.matched_currents(probes, points).conj()).conj()
+        """conj(h_n(s)) at `points` [P, 3] of the scene or [P, 2] of the array's own plane: [..., N, P]."""
+        places = self._on_array(points)
+        return self._through_paths(lambda probes: self.array.matched_currents(probes, places).conj()).conj()
+
+    def probes(self, points: Tensor) -> "Geometry":
+        """Receivers of the default polarisation at `points` [P, 3], in each of our scenes."""
+        exact = self.exact()
+        positions = expand_batch(self.positions.shape[:-2])(points.to(exact.positions), 2)
+        probes = Geometry(self.array, positions, None, exact.scatterers)
+        return probes if exact is self else probes.map(move_like(self.positions, self.positions.dtype))
 
     def gram(self, other: "Geometry | None" = None) -> Tensor:
         """∫ h_n conj(h_m) for our receivers n and the receivers m of `other` (by default ours)."""
+        ours, theirs = self.exact(), other and other.exact()
+        if theirs is not None and theirs.positions.dtype != ours.positions.dtype:
+            ours, theirs = (part.map(move_like(part.positions, torch.float64)) for part in (ours, theirs))
+        return ours._gram(theirs).to(self.positions.dtype.to_complex())
+
+    def _gram(self, other: "Geometry | None") -> Tensor:
         rows = self.map(flatten_batch)
         columns = None if other is None else other.map(flatten_batch)
         if rows.scatterers is None:
@@ -124,16 +198,70 @@ class Geometry:
         return gram if right is None else gram @ right.mH
 
     def _through_paths(self, line_of_sight: Callable[[Receivers], Tensor]) -> Tensor:
-        probes, mixing = self.map(flatten_batch)._paths()
+        probes, mixing = self.exact().map(flatten_batch)._paths()
         values = line_of_sight(probes)
-        return self._unflatten(values if mixing is None else mixing @ values)
+        values = values if mixing is None else mixing @ values
+        return self._unflatten(values).to(self.positions.dtype.to_complex())
 
     def _paths(self) -> tuple[Receivers, Tensor | None]:
-        receivers = Receivers(self.positions, self.polarization)
-        return (
-            (receivers, None)
-            if self.scatterers is None
-            else expand_paths(self.array, receivers, self.scatterers)
+        polarization = self.polarization
+        # Only a bare array of ours is left to supply the default: arrays in a wrapper might each supply
+        # another, and a scatterer knows none.
+        is_bare = self.scatterers is None and isinstance(self.array, Aperture | DiscreteArray)
+        if polarization is None and not is_bare and _any_placed(self.array):
+            polarization = self.placement.axes(self.positions)[1].expand_as(self.positions)
+        receivers = Receivers(self.positions, polarization)
+        if self.scatterers is None:
+            return receivers, None
+        return expand_paths(self.array, receivers, self.scatterers)
+
+    def _points(self) -> Tensor:
+        """The receivers, then the scatterers."""
+        if self.scatterers is None:
+            return self.positions
+        return torch.cat([self.positions, self.scatterers.positions], -2)
+
+    def _on_array(self, points: Tensor) -> Tensor:
+        """`points` of `matched_currents` in the scene, in the precision that we work in."""
+        places, placement = points.to(self.exact().positions), self.placement
+        if points.shape[-1] == 2:
+            return placement.to_scene(torch.nn.functional.pad(places, (0, 1)))
+        if placement.is_default:
+            return places
+        # Rounding lifts a point off a tilted plane, where there would be no current.
+        normal, height = placement.axes(places)[2], placement.to_local(places)[:, 2:]
+        rounding = 4 * torch.finfo(points.dtype).eps * (places * normal).abs().sum(-1, keepdim=True)
+        return places - normal * height * (height.abs() <= rounding)
+
+    def _warn_if_in_plane(self, stacklevel: int) -> None:
+        if self.positions.is_meta or self.positions.numel() == 0:
+            return
+        points = self.exact().positions.detach().reshape(-1, 3)
+        offsets = leading_array(self.array)._plane_offsets(points[:: max(1, len(points) // 4096) | 1])
+        if offsets is None:
+            return
+        grazing = offsets[:, 2].abs() < math.sin(math.radians(GRAZING_DEGREES)) * offsets.norm(dim=-1)
+        share = grazing.sum().item() / len(grazing)
+        if share >= GRAZING_SHARE:
+            normal = ", ".join(f"{x:g}" for x in self.placement.normal.tolist())
+            warnings.warn(
+                f"{'all' if share == 1 else 'nearly all'} receivers lie within {GRAZING_DEGREES}° of the array's "
+                f"own plane, for it faces along normal=({normal}). If z is the height above ground, stand "
+                "the array up, as in center=(0, 0, 25), normal=(1, 0, 0), up=(0, 0, 1).",
+                PlacementWarning,
+                stacklevel=stacklevel,
+            )
+
+    def _refuse_nearest(self, sample: list[int], num_users: int) -> None:
+        distances = self.array.distance(self.exact()._points().detach()[tuple(sample)])
+        nearest, count = int(distances.argmin()), self.positions.shape[-2]
+        starts = {"scatterer": count, "eavesdropper": num_users, "user": 0}
+        role, start = next(item for item in starts.items() if nearest >= item[1])
+        where = f" of sample {sample[0] if len(sample) == 1 else sample}" if sample else ""
+        raise ValueError(
+            f"{role} {nearest - start}{where} is {distances.min():.2g} m from the array, too near to "
+            "integrate within the limit on quadrature points. Move it, or pass validate=False to let "
+            "that sample alone fail."
         )
 
     def _take(self, part: slice) -> "Geometry":
@@ -141,6 +269,14 @@ class Geometry:
 
     def _unflatten(self, matrices: Tensor) -> Tensor:
         return matrices.reshape(*self.positions.shape[:-2], *matrices.shape[1:])
+
+
+def _any_placed(array: Array) -> bool:
+    return any(map(is_placed, with_wrapped(array)))
+
+
+def _rounding_error(points: Tensor) -> Tensor:
+    return (points - points.float()).detach()
 
 
 Links = ChannelMatrix | Geometry

@@ -30,6 +30,10 @@ def flat_grid(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
     return x[:, None].expand(-1, len(y)).flatten(), y.repeat(len(x))
 
 
+def within_limits(orders: Orders) -> bool:
+    return max(orders) <= MAX_QUADRATURE_ORDER and orders[0] * orders[1] <= MAX_QUADRATURE_POINTS
+
+
 def check_orders(orders: Orders, advice: str) -> None:
     check_limit("quadrature order", max(orders), MAX_QUADRATURE_ORDER, advice)
     check_limit("quadrature points", orders[0] * orders[1], MAX_QUADRATURE_POINTS, advice)
@@ -88,11 +92,12 @@ def needed_orders(
 
 
 def integrate_by_order(
-    orders: Tensor | Orders, integrate: Callable[[Tensor | slice, Orders], Tensor]
+    orders: Tensor | Orders, integrate: Callable[[Tensor | slice, Orders], Tensor], *, contain: bool
 ) -> Tensor:
     """Run `integrate(samples, orders)` on each group of equal order; results keep the batch's order.
 
-    So one near receiver slows only its own scene, and no scene's rule depends on its batch.
+    So one near receiver slows only its own scene, and no scene's rule depends on its batch. A scene
+    whose order is beyond the limits gets NaN if `contain`, and is refused otherwise.
     """
     if isinstance(orders, tuple):
         return integrate(slice(None), orders)
@@ -100,10 +105,16 @@ def integrate_by_order(
     keys, permutation = (orders[:, 0] * base + orders[:, 1]).sort()
     distinct, counts = keys.unique_consecutive(return_counts=True)
     pairs = [divmod(key, base) for key in distinct.tolist()]
-    for pair in pairs:
+    for pair in () if contain else pairs:
         check_orders(pair, "A receiver is too near the aperture, or the aperture spans too many wavelengths.")
+
+    def attempt(samples: Tensor | slice, pair: Orders) -> Tensor:
+        if within_limits(pair):
+            return integrate(samples, pair)
+        return torch.full_like(integrate(samples, (2, 2)), torch.nan)
+
     if len(pairs) == 1:
-        return integrate(slice(None), pairs[0])
+        return attempt(slice(None), pairs[0])
     groups = zip(permutation.split(counts.tolist()), pairs, strict=True)
-    results = join((integrate(*group) for group in groups), len(orders))
+    results = join((attempt(*group) for group in groups), len(orders))
     return results.index_select(0, permutation.argsort())
