@@ -85,7 +85,7 @@ class Array(ABC):
 
     @abstractmethod
     def gram(self, receivers: Receivers, others: Receivers | None = None) -> Tensor:
-        r"""$\int h_n \overline{h_m}$ for n in `receivers` and m in `others` (by default the same): [B, N, N′]."""
+        r"""[B, N, N′]: $\int h_n \overline{h_m}$ for n in `receivers`, m in `others` (default: the same)."""
 
     def channels(self, receivers: Receivers) -> Tensor:
         """The channel matrix [B, N, M]."""

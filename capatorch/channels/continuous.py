@@ -10,6 +10,7 @@ from capatorch._utils.tensors import full_precision
 from capatorch.channels.aperture import Aperture
 from capatorch.channels.green import Receivers, Sources, Targets, response, response_parts
 from capatorch.channels.quadrature import Orders, flat_grid, gauss_legendre
+from capatorch.channels.scratch import Workspace
 
 
 class ContinuousAperture(Aperture):
@@ -70,21 +71,27 @@ class ContinuousAperture(Aperture):
         # A fine rule is summed in strips, so memory stays bounded however near a receiver is.
         strips = Sources.at(*flat_grid(x, y), None, gain).split(chunk_size(num_receivers, x.device))
 
-        def product(strip: Sources, left: Targets, right: Targets | None = None) -> Tensor:
-            parts = response_parts(left, strip, self.wavelength)
-            if right is None:
-                return _packed_gram(*parts)
-            return _cross_gram(*parts, *response_parts(right, strip, self.wavelength))
-
         size = chunk_size(num_receivers * len(gain), x.device)
+        entries = min(size, len(rows.positions)) * num_receivers * len(strips[0].x)
+        workspace = Workspace(entries if columns is None else 0, rows)
+
+        def product(strip: Sources, left: Targets, right: Targets | None = None) -> Tensor:
+            if right is None:
+                scratch = workspace.scratch(*left.x.shape[:2], len(strip.x))
+                return _packed_gram(*response_parts(left, strip, self.wavelength, scratch), scratch[0])
+            return _cross_gram(
+                *response_parts(left, strip, self.wavelength), *response_parts(right, strip, self.wavelength)
+            )
+
         chunks = zip(*(Targets.at(group, self.wavelength).split(size) for group in groups), strict=True)
         blocks = (reduce(torch.add, (product(strip, *chunk) for strip in strips)) for chunk in chunks)
         return join(blocks, len(rows.positions))
 
 
-def _packed_gram(real: Tensor, imag: Tensor) -> Tensor:
+def _packed_gram(real: Tensor, imag: Tensor, spare: Tensor | None) -> Tensor:
     """Re − Im of H Hᴴ. One is symmetric and the other antisymmetric, so two real products give both."""
-    return torch.bmm(real, (real + imag).mT).baddbmm_(imag, (imag - real).mT)
+    first = torch.bmm(real, torch.add(real, imag, out=spare).mT)
+    return first.baddbmm_(imag, torch.sub(imag, real, out=spare).mT)
 
 
 def _unpack(packed: Tensor) -> Tensor:

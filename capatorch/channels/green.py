@@ -12,6 +12,7 @@ from capatorch._utils.batching import chunk_size, join
 from capatorch._utils.limits import check_channel_size
 from capatorch._utils.tensors import identity
 from capatorch.channels.phasor import phasor
+from capatorch.channels.scratch import NO_SCRATCH, Scratch
 
 
 class Receivers(NamedTuple):
@@ -97,35 +98,42 @@ def _split_fields(fields: Iterable[Tensor | None], size: int) -> Iterable[tuple]
     return zip(*(repeat(None) if field is None else field.split(size) for field in fields), strict=False)
 
 
-def response_parts(targets: Targets, sources: Sources, wavelength: float) -> tuple[Tensor, Tensor]:
+def response_parts(
+    targets: Targets, sources: Sources, wavelength: float, scratch: Scratch = NO_SCRATCH
+) -> tuple[Tensor, Tensor]:
     """Real and imaginary parts [B, N, P] of gain · ûᵀ G(r, s) ŷ · 2λ/η.
 
     G = jη exp(−j2πR/λ) / (2λR) · (I − d dᵀ/R²), with d = r − s and R = |d|. The work is split into
     short steps, done in place where autograd allows, so that few arrays are alive and stay in the cache.
+    The results lie in the second and third scratch arrays.
     """
-    amplitude, reach = _amplitude_and_reach(targets, sources)
+    amplitude, reach = _amplitude_and_reach(targets, sources, scratch)
     # |r| − R as (|r|² − R²) / (|r| + R), which does not cancel.
-    cycles = torch.addcmul(sources.minus_half_square, targets.x, sources.x).addcmul_(targets.y, sources.y)
+    cycles = torch.addcmul(sources.minus_half_square, targets.x, sources.x, out=scratch[0])
+    cycles.addcmul_(targets.y, sources.y)
     if sources.z is not None:
         cycles.addcmul_(targets.z, sources.z)
-    cycles = torch.addcdiv(targets.central, cycles, reach, value=2 / wavelength)
+    cycles = torch.addcdiv(targets.central, cycles, reach, value=2 / wavelength, out=scratch[0])
     del reach
-    return phasor(amplitude, cycles)
+    return phasor(amplitude, cycles, scratch)
 
 
-def _amplitude_and_reach(targets: Targets, sources: Sources) -> tuple[Tensor, Tensor]:
+def _amplitude_and_reach(targets: Targets, sources: Sources, scratch: Scratch) -> tuple[Tensor, Tensor]:
     """gain · ûᵀ (I − d dᵀ/R²) ŷ / R and |r| + R."""
-    dx, dy = targets.x - sources.x, targets.y - sources.y
+    a, b, c, d, _ = scratch
+    dx, dy = torch.sub(targets.x, sources.x, out=a), torch.sub(targets.y, sources.y, out=d)
     dz = targets.z if sources.z is None else targets.z - sources.z
-    projection = torch.addcmul(dz * dz, dx, dx)
-    squared = torch.addcmul(projection, dy, dy)
+    projection = torch.addcmul(dz * dz, dx, dx, out=b)
+    squared = torch.addcmul(projection, dy, dy, out=c)
     if targets.polarization is not None:
         ux, uy, uz = targets.polarization.split(1, -1)
-        projection = torch.addcmul(uy * projection, torch.addcmul(uz * dz, ux, dx), dy, value=-1)
+        across = torch.addcmul(uz * dz, ux, dx, out=a)
+        projection = torch.addcmul(torch.mul(uy, projection, out=b), across, dy, value=-1, out=b)
+        del across
     del dx, dy, dz
-    inverse = squared.rsqrt()
+    inverse = torch.rsqrt(squared, out=a)
     amplitude = projection.div_(squared).mul_(inverse).mul_(sources.gain)
-    return amplitude, torch.addcmul(targets.radius, squared, inverse)
+    return amplitude, torch.addcmul(targets.radius, squared, inverse, out=c)
 
 
 def response(

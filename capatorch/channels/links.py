@@ -245,9 +245,9 @@ class Geometry:
         if share >= GRAZING_SHARE:
             normal = ", ".join(f"{x:g}" for x in self.placement.normal.tolist())
             warnings.warn(
-                f"{'all' if share == 1 else 'nearly all'} receivers lie within {GRAZING_DEGREES}° of the array's "
-                f"own plane, for it faces along normal=({normal}). If z is the height above ground, stand "
-                "the array up, as in center=(0, 0, 25), normal=(1, 0, 0), up=(0, 0, 1).",
+                f"{'all' if share == 1 else 'nearly all'} receivers lie within {GRAZING_DEGREES} degrees of "
+                f"the array's own plane, for it faces along normal=({normal}). If z is the height above "
+                "ground, stand the array up, as in center=(0, 0, 25), normal=(1, 0, 0), up=(0, 0, 1).",
                 PlacementWarning,
                 stacklevel=stacklevel,
             )
