@@ -16,7 +16,7 @@ from capatorch.channels.scatterers import Scatterers
 from capatorch.metrics import Score
 from capatorch.nn.unrolled import UnrolledFPBCD
 from capatorch.problem import Problem
-from capatorch.scenarios import FadingScenario, Scenario
+from capatorch.scenarios import BaseScenario, FadingScenario, Scenario
 from capatorch.solution import Solution, Status
 from capatorch.solvers.accelerated import AcceleratedFP
 from capatorch.solvers.base import Result, Solver
@@ -33,6 +33,7 @@ __all__ = [
     "ZF",
     "AcceleratedFP",
     "Array",
+    "BaseScenario",
     "ContinuousAperture",
     "DiscreteArray",
     "FadingScenario",

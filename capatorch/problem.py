@@ -1,5 +1,6 @@
 """A batch of secure beamforming problems."""
 
+import copy
 import math
 import warnings
 from collections.abc import Callable, Iterable
@@ -96,14 +97,13 @@ class Problem:
     ) -> "Problem":
         """Receivers at `users` [..., K, 3] and `eavesdroppers` [..., Q, 3], in metres.
 
-        `polarization` broadcasts to [..., K + Q, 3] and is normalised; the default is along y.
+        `polarization` broadcasts to [..., K + Q, 3] and is normalised; the default is the array's `up`.
         """
         positions, num_users = join_receivers(users, eavesdroppers, channels=False)
         geometry = Geometry.build(array, positions, polarization, scatterers)
-        if validate:
-            geometry.check(num_users)
+        gram = geometry.checked_gram(num_users, stacklevel=2) if validate else geometry.gram()
         return cls._assemble(
-            geometry.gram(),
+            gram,
             geometry,
             num_users,
             power,
@@ -400,10 +400,19 @@ def _join(problems: Iterable[Problem], join: Callable[[list[Tensor]], Tensor]) -
             raise ValueError(f"problem {index} has no batch axis to cat along; use Problem.stack")
         if difference := _difference(listed[0], problem, skipped_axes=int(verb == "cat")):
             raise ValueError(f"cannot {verb} problems 0 and {index}, which differ in {difference}")
+    if any(isinstance(item.links, Geometry) and item.links.remainder is not None for item in listed):
+        listed = [_with_remainder(item) for item in listed]
     columns = zip(*map(_tensors, listed), strict=True)
     joined = listed[0]._map(lambda *_: join(list(next(columns))))
     check_size(joined.batch_shape, joined.gram.shape[-1])
     return joined
+
+
+def _with_remainder(problem: Problem) -> Problem:
+    """So that problems cast down to single precision can join those that were built in it."""
+    twin = copy.copy(problem)
+    twin.links = problem.links.with_remainder() if isinstance(problem.links, Geometry) else problem.links
+    return twin
 
 
 def _tensors(problem: Problem) -> list[Tensor]:

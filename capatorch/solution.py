@@ -8,12 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from capatorch._utils.arguments import TensorLike, common_batch, require_finite, to_tensor_like
+from capatorch._utils.arguments import TensorLike, common_batch, require_finite, to_tensor
 from capatorch._utils.batching import BatchMap, expand_batch, index_batch, move_like
 from capatorch._utils.gram import coefficients_of
 from capatorch._utils.limits import MAX_SNR, check_channel_size, check_size
 from capatorch._utils.tensors import abs2, surely_all
-from capatorch.channels.links import ChannelMatrix, Geometry, Links, cross_gram
+from capatorch.channels.links import ChannelMatrix, Geometry, Links, cross_gram, too_near
 from capatorch.metrics import Score, beam_power, score_streams, to_streams
 from capatorch.problem import Problem
 
@@ -123,28 +123,35 @@ class Solution(Score):
         return self._precoder()[..., self.problem.num_users :]
 
     def currents(self, points: TensorLike, *, artificial_noise: bool = False) -> Tensor:
-        """J_k(s) in A/m at `points` [P, 2] or [P, 3]: [..., P, K]. Zero off the aperture.
+        """J_k(s) in A/m: [..., P, K]. Zero off the aperture.
 
-        With `artificial_noise`, the L noise streams take the place of the users'.
+        Args:
+            points: [P, 2], along the aperture's width and height from its centre; or [P, 3], in the scene.
+            artificial_noise: give the L noise streams in place of the users'.
         """
-        geometry = self._geometry("currents")
-        streams = self.artificial_noise_coefficients if artificial_noise else self.coefficients
-        return geometry.matched_currents(self._points(points, allow_plane=True)).mT @ streams
+        geometry, places = self._geometry("currents"), self._points(points, allow_plane=True)
+        if self.given_precoder is not None and self.problem._has_ports:
+            currents = geometry.port_currents(self.given_precoder, places)
+        else:
+            currents = geometry.matched_currents(places).mT @ self._streams()
+        return currents.tensor_split((self.problem.num_users,), -1)[bool(artificial_noise)]
 
     def field(self, points: TensorLike, *, artificial_noise: bool = False) -> Tensor:
-        """The y-polarised field in V/m of each stream at `points` [P, 3] in space: [..., P, K].
+        """Each stream's field (1) in V/m, polarised along the array's `up`: [..., P, K].
 
-        With `artificial_noise`, the L noise streams take the place of the users'.
+        Args:
+            points: [P, 3], in the scene.
+            artificial_noise: give the L noise streams in place of the users'.
         """
-        geometry = self._geometry("a field")
-        places = self._points(points, allow_plane=False)
+        geometry, places = self._geometry("a field"), self._points(points, allow_plane=False)
         geometry.check_points("points", places)
         check_channel_size(self.rates.numel() * len(places))
-        blocks = []
-        for part in places.split(POINTS_AT_ONCE):
-            positions = expand_batch(self.problem.batch_shape)(part, 2)
-            blocks.append(self._fields_at(Geometry(geometry.array, positions, None, geometry.scatterers)))
-        return torch.cat(blocks, -2).tensor_split((self.problem.num_users,), -1)[bool(artificial_noise)]
+        blocks = [self._fields_at(geometry.probes(part)) for part in places.split(POINTS_AT_ONCE)]
+        fields = torch.cat(blocks, -2)
+        if not fields.is_meta and (fields.isnan().flatten(-2).any(-1) & (self.status != Status.FAILED)).any():
+            distances = geometry.array.distance(places)
+            raise ValueError(f"point {int(distances.argmin())} of points is {too_near(distances)}")
+        return fields.tensor_split((self.problem.num_users,), -1)[bool(artificial_noise)]
 
     def evaluate(self, truth: Problem) -> Score:
         """Score these currents, differentiably, on other receivers or under another model.
@@ -228,12 +235,14 @@ class Solution(Score):
         return self.problem.links
 
     def _points(self, points: TensorLike, *, allow_plane: bool) -> Tensor:
-        values = to_tensor_like("points", points, self.wssr)
+        # Not in our precision, in which map coordinates would be lost.
+        values = to_tensor("points", points)
+        values = values.to(self.wssr) if self.wssr.device.type == "mps" else values.to(self.wssr.device)
         if values.ndim != 2 or values.shape[1] not in ((2, 3) if allow_plane else (3,)):
             shapes = "[P, 2] or [P, 3]" if allow_plane else "[P, 3]"
             raise ValueError(f"points must have shape {shapes}, not {list(values.shape)}")
         require_finite("points", values)
-        return torch.nn.functional.pad(values, (0, 3 - values.shape[1]))
+        return values
 
 
 def assemble(

@@ -1,6 +1,7 @@
 """Imperfect knowledge: draw noisy estimates of a problem, and design against them."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -17,6 +18,7 @@ from capatorch._utils.arguments import (
 from capatorch._utils.tensors import abs2, identity, safe_sqrt
 from capatorch.channels.links import ChannelMatrix, Geometry
 from capatorch.problem import Problem
+from capatorch.threat import Threat
 
 # Keeps the errors independent of a scenario that was drawn with the same seed.
 ERROR_STREAM = 3
@@ -29,6 +31,13 @@ def draw_estimate(
 
     For positions an error is the standard deviation along each axis, in metres. For channel matrices
     it is the RMS error of an entry, as a share of the RMS entry of that receiver's channel.
+    The budget, noise, weights and model are those of `truth`.
+
+    Examples:
+        >>> truth = ct.Scenario(power=1e-2).sample(20)
+        >>> solution = ct.RZF()(ct.draw_estimate(truth, eavesdropper_error=0.5))
+        >>> bool(solution.evaluate(truth).wssr.mean() < solution.wssr.mean())
+        True
     """
     if not isinstance(truth, Problem):
         raise TypeError(f"truth must be a Problem, not {type(truth).__name__}")
@@ -43,9 +52,9 @@ def draw_estimate(
         )
 
     if isinstance(links, Geometry):
-        return _relocate(
-            truth, links, links.positions + draw(links.positions), links.polarization, truth.noise
-        )
+        exact = links.exact()
+        moved = replace(exact, positions=exact.positions + draw(exact.positions))
+        return _relocate(truth, moved, truth.noise, truth.threat)
     if isinstance(links, ChannelMatrix):
         size = safe_sqrt(abs2(links.values).mean(-1, keepdim=True) / 2)
         values = links.values + size * torch.complex(draw(links.values), draw(links.values))
@@ -55,22 +64,37 @@ def draw_estimate(
             power=truth.power,
             noise=truth.noise,
             weights=truth.weights,
+            **truth.model,
         )
     raise TypeError("an estimate needs positions or channels, but truth has only a Gram matrix")
 
 
 def with_sigma_points(problem: Problem, position_error: TensorLike) -> Problem:
-    """Replace each eavesdropper by six, at ±√3 standard deviations along each axis.
+    r"""Replace each eavesdropper by six, at $\pm\sqrt 3$ standard deviations along each axis.
 
-    Each gets six times the noise, so their summed SNR estimates the eavesdropper's mean SNR under a
-    Gaussian position error. `position_error` is that standard deviation in metres, and broadcasts to
-    [..., Q, 3]. Any solver then widens its nulls.
+    Any solver then widens its nulls. How the six count depends on whether anything covers a stream:
+
+    - Eavesdroppers who cancel interference, without artificial noise, are limited by their own noise.
+      The six join their eavesdropper's coalition with six times the noise each, so that their summed
+      SNR estimates its mean SNR under a Gaussian position error.
+    - Otherwise six who combine their signals would cancel the cover, as no one antenna can. So each
+      coalition is copied six times, moved as a whole, and the worst copy counts.
+
+    Args:
+        problem: built from positions.
+        position_error: the standard deviation in metres. It broadcasts to [..., Q, 3].
+
+    Examples:
+        >>> problem = ct.Scenario(num_eavesdroppers=2, collusion="none").sample(4)
+        >>> ct.with_sigma_points(problem, 0.5).threat.collusion
+        (0, 0, 0, 0, 0, 0, 1, 1, 1, 1, 1, 1)
     """
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a Problem, not {type(problem).__name__}")
     users, geometry = problem.num_users, problem.links
     if not isinstance(geometry, Geometry):
         raise TypeError("sigma points need a problem built by from_positions")
+    geometry = geometry.exact()
     centres = geometry.positions[..., users:, :]
     deviation = to_tensor_like("position_error", position_error, centres)
     require("position_error", deviation.isfinite() & (deviation >= 0), "must be finite and not negative")
@@ -85,21 +109,36 @@ def with_sigma_points(problem: Problem, position_error: TensorLike) -> Problem:
 
     positions = torch.cat([geometry.positions[..., :users, :], points], -2)
     polarization = None if geometry.polarization is None else repeat(geometry.polarization)
+    is_covered = problem.artificial_noise or not problem.threat.cancels_interference
+    noise = repeat(problem.noise[..., None], 1.0 if is_covered else 6.0)[..., 0]
+    threat = _sigma_threat(problem.threat, problem.num_eavesdroppers, is_covered)
     return _relocate(
-        problem, geometry, positions, polarization, repeat(problem.noise[..., None], 6.0)[..., 0]
+        problem, replace(geometry, positions=positions, polarization=polarization), noise, threat
     )
 
 
-def _relocate(
-    problem: Problem, geometry: Geometry, positions: Tensor, polarization: Tensor | None, noise: Tensor
-) -> Problem:
-    return Problem.from_positions(
+def _sigma_threat(threat: Threat, num_eavesdroppers: int, is_covered: bool) -> Threat:
+    coalitions = threat.coalitions(num_eavesdroppers)
+    if not coalitions or (threat.collusion == "all" and not is_covered):
+        return threat
+    if is_covered and len(coalitions) == num_eavesdroppers:
+        return replace(threat, collusion="none")
+    label = {member: index for index, members in enumerate(coalitions) for member in members}
+    points = ((label[member], point) for member in range(num_eavesdroppers) for point in range(6))
+    return replace(threat, collusion=[6 * index + point if is_covered else index for index, point in points])
+
+
+def _relocate(problem: Problem, geometry: Geometry, noise: Tensor, threat: Threat) -> Problem:
+    """`problem` with the receivers of `geometry`, which may be of a higher precision."""
+    moved = Problem.from_positions(
         geometry.array,
-        positions[..., : problem.num_users, :],
-        positions[..., problem.num_users :, :],
+        geometry.positions[..., : problem.num_users, :],
+        geometry.positions[..., problem.num_users :, :],
         power=problem.power,
         noise=noise,
         weights=problem.weights,
-        polarization=polarization,
+        polarization=geometry.polarization,
         scatterers=geometry.scatterers,
+        **problem.model | {"threat": threat},
     )
+    return moved if moved.dtype == problem.dtype else moved.to(problem.dtype)

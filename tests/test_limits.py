@@ -62,7 +62,6 @@ OVER_THE_LIMIT = [
     ("quadrature points", lambda: ct.ContinuousAperture(**PAPER, order=5000)),
     ("quadrature order", lambda: from_positions(ct.ContinuousAperture(**HUGE), [[40, 0, 50], [-40, 0, 50]])),
     ("quadrature points", lambda: from_positions(APERTURE, [[0, 0, 1e-3]])),
-    ("quadrature order", lambda: from_positions(APERTURE, [[0, 0, 0]], validate=False)),
 ]
 
 

@@ -84,7 +84,7 @@ def test_line_of_sight_angles_and_gains_are_uniform():
     ("kind", "name", "value"),
     [
         *((ct.Scenario, "weights", value) for value in ((1, 2), 1.0, (-1,) * 8)),
-        *((ct.Scenario, "x_range", value) for value in ((1, 0), (0,), (0, np.inf), ("0", "1"), 3)),
+        *((ct.Scenario, "x_range", value) for value in ((1, 0), (0,), (0, np.inf), ("0", "1 Hz"), 3)),
         (ct.Scenario, "num_users", 0),
         (ct.Scenario, "num_eavesdroppers", -1),
         (ct.Scenario, "num_scatterers", 1.5),
@@ -106,3 +106,51 @@ def test_a_bad_setting_is_named_at_once(kind, name, value):
 def test_a_bad_draw_is_named(kind, name, value):
     with pytest.raises((ValueError, TypeError), match=name):
         kind().sample(**{"num_drops": 1, name: value})
+
+
+def test_levels_are_read_as_people_type_them():
+    typed = ct.Scenario(power="100 mA2", frequency="28 GHz", width="10 cm", z_range=["1 km", 2000])
+    assert typed == ct.Scenario(power=1e-4, frequency=28e9, width=0.1, z_range=(1000, 2000))
+    fading = ct.FadingScenario(power="30 dBm", noise="-90dBm")
+    assert (fading.power, fading.noise) == pytest.approx((1, 1e-12), rel=1e-12)
+    with pytest.raises(ValueError, match="power is in 'dBm'"):
+        ct.Scenario(power="30 dBm")
+
+
+@pytest.mark.parametrize("kind", [ct.Scenario, ct.FadingScenario])
+def test_the_model_reaches_the_problem(kind):
+    model = {"collusion": [0, 0, 1], "cancels_interference": False, "artificial_noise": True}
+    scenario = kind(num_users=2, objective="min_power", floors=[1, 2], **model)
+    problem = scenario.sample(3)
+    assert problem.threat == ct.Threat([0, 0, 1], cancels_interference=False) and problem.artificial_noise
+    assert problem.objective.floors.tolist() == [[1, 2]] * 3
+    assert torch.equal(problem.gram, kind(num_users=2).sample(3).gram) and scenario in {scenario}
+
+
+@pytest.mark.parametrize(
+    "given",
+    [
+        {"objective": "energy_efficiency", "circuit_power": "100 mW"},
+        {"objective": {"name": "energy_efficiency", "circuit_power": "20 dBm"}},
+        {"objective": ct.objectives.EnergyEfficiency(circuit_power=0.1)},
+    ],
+)
+def test_an_objective_is_a_name_a_mapping_or_an_object(given):
+    assert ct.FadingScenario(**given).sample(1).objective.circuit_power.item() == pytest.approx(0.1)
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"collusion": [0, 1]}, "2 labels for 3"),
+        ({"artificial_noise": "yes"}, "artificial_noise"),
+        ({"objective": "best"}, "objective must be one of"),
+        ({"objective": "min_power"}, "floors"),
+        ({"floors": 1.0}, "floors needs objective='min_power'"),
+        ({"objective": "min_power", "floors": [1, 2]}, "floors has 2 entries for 8"),
+        ({"objective": "min_power", "floors": -1}, "floors must be"),
+    ],
+)
+def test_a_bad_model_is_named_at_once(settings, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        ct.Scenario(**settings)

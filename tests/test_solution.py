@@ -70,6 +70,7 @@ def test_currents_vanish_off_the_aperture(array):
     assert (currents[:3] == 0).all() and (currents[3] != 0).all()
 
 
+@pytest.mark.filterwarnings("ignore::capatorch.PlacementWarning")
 def test_currents_vanish_at_a_receiver_in_the_apertures_plane():
     problem = ct.Problem.from_positions(solve().problem.links.array, [[1, 0, 0]], power=1e-6, noise=1)
     assert ct.MRT()(problem).currents([[1, 0]]).item() == 0

@@ -82,3 +82,35 @@ def test_misuse_is_explained():
         ct.draw_estimate(ct.Problem.from_gram(problem.gram, num_users=8, power=1e-5, noise=1))
     with pytest.raises(TypeError, match="truth must be a Problem"):
         ct.draw_estimate(ct.Scenario())
+
+
+@pytest.mark.parametrize("kind", [ct.Scenario, ct.FadingScenario])
+def test_an_estimate_keeps_the_model(kind):
+    truth = kind(collusion=[0, 1, 0], artificial_noise=True, objective="min_power", floors=2).sample(2)
+    estimate = ct.draw_estimate(truth, user_error=0.1)
+    assert estimate.threat == truth.threat and estimate.artificial_noise
+    assert torch.equal(estimate.objective.floors, truth.objective.floors)
+
+
+@pytest.mark.parametrize("artificial_noise", [False, True])
+@pytest.mark.parametrize("cancels", [False, True])
+@pytest.mark.parametrize("collusion", ["all", "none", (7, 2, 7)])
+def test_sigma_points_without_error_leak_as_before(collusion, cancels, artificial_noise):
+    model = {"collusion": collusion, "cancels_interference": cancels, "artificial_noise": artificial_noise}
+    problem = ct.Scenario(num_users=2, power=1e-2, objective="max_min", **model).sample(3)
+    streams = torch.randn(
+        5, 2 + artificial_noise, dtype=problem.dtype, generator=torch.Generator().manual_seed(0)
+    )
+    solution = ct.Solution.from_coefficients(problem, streams)
+    score = solution.evaluate(ct.with_sigma_points(problem, 0.0))
+    assert_close([score.leakage, score.value], [solution.leakage, solution.value])
+
+
+def test_a_covered_eavesdropper_counts_at_its_worst_sigma_point():
+    problem = ct.Scenario(num_users=3, num_eavesdroppers=1, power=1e-2, cancels_interference=False).sample(1)[
+        0
+    ]
+    solution, robust = ct.MRT()(problem), ct.with_sigma_points(problem, 1.0)
+    power = solution.field(robust.links.positions[3:]).abs() ** 2
+    sinr = power / (5.6e-3 + power.sum(-1, keepdim=True) - power)
+    assert_close(solution.evaluate(robust).leakage, (1 + sinr.amax(0)).log2())

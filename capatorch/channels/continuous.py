@@ -1,5 +1,6 @@
 """The continuous aperture array (CAPA)."""
 
+import math
 from functools import reduce
 
 import torch
@@ -17,7 +18,7 @@ class ContinuousAperture(Aperture):
     r"""A rectangle on which any current can flow: the paper's continuous aperture array (CAPA).
 
     Receiver $n$, at $r_n$ and polarised along $\hat u_n$, responds to a current along $\hat y$ (`up`)
-    at the point $s$ of the aperture with
+    at the point $s$ of the aperture through the Green's function (2):
 
     $$h_n(s) = \frac{j \eta e^{-j 2 \pi R / \lambda}}{2 \lambda R} \,
     \hat u_n^T \left(I - \frac{d d^T}{R^2}\right) \hat y, \qquad d = r_n - s, \quad R = |d|.$$
@@ -68,10 +69,12 @@ class ContinuousAperture(Aperture):
         gain = torch.outer(x_weights, y_weights).sqrt().flatten() * (self.impedance / (2 * self.wavelength))
         groups = [rows] if columns is None else [rows, columns]
         num_receivers = sum(group.positions.shape[1] for group in groups)
+        # Chunks are a quarter smaller than elsewhere, so that the whole workspace stays in the cache.
+        load = math.ceil(4 / 3 * num_receivers)
         # A fine rule is summed in strips, so memory stays bounded however near a receiver is.
-        strips = Sources.at(*flat_grid(x, y), None, gain).split(chunk_size(num_receivers, x.device))
+        strips = Sources.at(*flat_grid(x, y), None, gain).split(chunk_size(load, x.device))
 
-        size = chunk_size(num_receivers * len(gain), x.device)
+        size = chunk_size(load * len(gain), x.device)
         entries = min(size, len(rows.positions)) * num_receivers * len(strips[0].x)
         workspace = Workspace(entries if columns is None else 0, rows)
 

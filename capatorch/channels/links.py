@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -23,6 +23,7 @@ from capatorch._utils.tensors import diagonal
 from capatorch.channels.aperture import Aperture
 from capatorch.channels.array import Array, is_placed, leading_array, with_wrapped
 from capatorch.channels.discrete import DiscreteArray
+from capatorch.channels.fourier import FourierAperture
 from capatorch.channels.green import Receivers, widen
 from capatorch.channels.placement import Placement, PlacementWarning
 from capatorch.channels.scatterers import Scatterers, expand_paths
@@ -108,6 +109,11 @@ class Geometry:
         scatterers = self.scatterers and Scatterers(points[..., count:, :], self.scatterers.amplitudes)
         return Geometry(self.array, points[..., :count, :], polarization, scatterers)
 
+    def with_remainder(self) -> "Geometry":
+        return (
+            self if self.remainder is not None else replace(self, remainder=torch.zeros_like(self._points()))
+        )
+
     def check(self, num_users: int) -> None:
         """Refuse values for which the Green's function is undefined."""
         exact = self.exact()
@@ -162,6 +168,16 @@ class Geometry:
         """conj(h_n(s)) at `points` [P, 3] of the scene or [P, 2] of the array's own plane: [..., N, P]."""
         places = self._on_array(points)
         return self._through_paths(lambda probes: self.array.matched_currents(probes, places).conj()).conj()
+
+    def port_currents(self, precoder: Tensor, points: Tensor) -> Tensor:
+        """The currents [..., P, S] of a `FourierAperture` that is driven with `precoder` [..., M, S]."""
+        if not isinstance(self.array, FourierAperture):
+            raise TypeError(
+                f"a given precoder on a {type(self.array).__name__} has no current density; use precoder()"
+            )
+        places = self._on_array(points)
+        series = flatten_batch(precoder.mT, 2).to(places.dtype.to_complex())
+        return self._unflatten(self.array._synthesize(series, places)).mT.to(precoder.dtype)
 
     def probes(self, points: Tensor) -> "Geometry":
         """Receivers of the default polarisation at `points` [P, 3], in each of our scenes."""
@@ -259,9 +275,8 @@ class Geometry:
         role, start = next(item for item in starts.items() if nearest >= item[1])
         where = f" of sample {sample[0] if len(sample) == 1 else sample}" if sample else ""
         raise ValueError(
-            f"{role} {nearest - start}{where} is {distances.min():.2g} m from the array, too near to "
-            "integrate within the limit on quadrature points. Move it, or pass validate=False to let "
-            "that sample alone fail."
+            f"{role} {nearest - start}{where} is {too_near(distances)}. Move it, or pass validate=False "
+            "to let that sample alone fail."
         )
 
     def _take(self, part: slice) -> "Geometry":
@@ -269,6 +284,10 @@ class Geometry:
 
     def _unflatten(self, matrices: Tensor) -> Tensor:
         return matrices.reshape(*self.positions.shape[:-2], *matrices.shape[1:])
+
+
+def too_near(distances: Tensor) -> str:
+    return f"{distances.min():.2g} m from the array, so near that its quadrature points are over the limit"
 
 
 def _any_placed(array: Array) -> bool:

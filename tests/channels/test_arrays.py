@@ -88,6 +88,7 @@ def test_single_precision_holds_at_28_ghz(kind, num_scatterers, device):
     )
 
 
+@pytest.mark.filterwarnings("ignore::capatorch.PrecisionWarning")
 def test_single_precision_holds_for_antennas_far_from_the_origin():
     antennas = np.random.default_rng(0).uniform(-0.1, 0.1, (16, 3)) + np.array([300, 0, 25])
     receivers = np.array([[0, 0, 0], [250, 30, 1.5]], np.float32)
@@ -186,3 +187,15 @@ def test_a_frequency_in_gigahertz_is_refused(kind):
 
 def test_a_low_frequency_is_fine_in_the_callers_own_units():
     assert ct.ContinuousAperture(width=4, height=4, frequency=1, speed_of_light=1).wavelength == 1
+
+
+def test_forward_derivatives_and_vmap_pass_through_the_integral():
+    array, positions = ct.ContinuousAperture(**SMALL, order=4), torch.tensor(RECEIVERS)
+
+    def integrate(places):
+        return gram(array, places, validate=False)
+
+    step = 1e-6 * torch.ones_like(positions)
+    slope = torch.func.jvp(integrate, (positions,), (step,))[1]
+    torch.testing.assert_close(slope, (integrate(positions + step) - integrate(positions - step)) / 2)
+    torch.testing.assert_close(torch.func.vmap(integrate)(positions[None])[0], integrate(positions))

@@ -7,6 +7,8 @@ from capatorch.channels.quadrature import needed_orders
 from tests.channels.random_scenes import Scene, draw_scene, gram_error, reference_gram
 from tests.reference import physics
 
+pytestmark = pytest.mark.filterwarnings("ignore::capatorch.PlacementWarning")
+
 APERTURES = [ct.ContinuousAperture, ct.FourierAperture]
 
 

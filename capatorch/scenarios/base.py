@@ -1,0 +1,151 @@
+"""What every scenario has: the numbers of receivers, the levels and the model."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import torch
+
+from capatorch import objectives
+from capatorch._utils.arguments import positive_number, require, to_tensor, whole_number
+from capatorch._utils.levels import Kind, parse_level
+from capatorch._utils.limits import check_size
+from capatorch.problem import Problem
+from capatorch.threat import Threat
+
+# The fields that complete an objective given by name, and that objective.
+OBJECTIVE_SETTINGS = {"floors": "min_power", "circuit_power": "energy_efficiency"}
+
+
+@dataclass(frozen=True, kw_only=True)
+class BaseScenario(ABC):
+    """The base class of scenarios. Subclass it for a channel model of your own.
+
+    Training and sweeps take any object with a `sample` method. A subclass also gets the fields below,
+    checked, and each field that it adds can be swept, set in a config and drawn at random. It must be a
+    frozen dataclass, and write `sample`.
+
+    Powers, frequencies and lengths may be text with a unit, such as "30 dBm". They are kept as numbers.
+
+    Args:
+        num_users: K.
+        num_eavesdroppers: Q.
+        power: the budget.
+        noise: each receiver's noise power.
+        weights: one priority for each user; by default all 1.
+        collusion: "all", "none" or a label for each eavesdropper, as for `Threat`.
+        cancels_interference: whether eavesdroppers remove the other users' streams.
+        artificial_noise: whether part of the budget may be sent as noise.
+        objective: a name, a mapping or an object, as for `objectives.from_config`.
+        floors: for the name "min_power": a secrecy rate in bit/s/Hz, for all users or for each.
+        circuit_power: for the name "energy_efficiency", in the units of the budget.
+
+    Examples:
+        >>> import dataclasses
+        >>> @dataclasses.dataclass(frozen=True, kw_only=True)
+        ... class Keyhole(ct.BaseScenario):
+        ...     num_antennas: int = 4
+        ...     def sample(self, num_drops, *, seed=0, dtype=torch.complex128, device="cpu"):
+        ...         draw = {"dtype": dtype, "generator": torch.Generator().manual_seed(seed)}
+        ...         gains = torch.randn(num_drops, self.num_users + self.num_eavesdroppers, 1, **draw)
+        ...         channels = (gains * torch.randn(num_drops, 1, self.num_antennas, **draw)).to(device)
+        ...         users, eavesdroppers = channels.tensor_split([self.num_users], 1)
+        ...         return ct.Problem.from_channels(users, eavesdroppers, **self.problem_options())
+        >>> Keyhole(power="40 dBm", collusion="none").sample(2).power
+        tensor([10., 10.], dtype=torch.float64)
+    """
+
+    num_users: int = 8
+    num_eavesdroppers: int = 3
+    power: float = 10.0
+    noise: float = 1.0
+    weights: tuple[float, ...] | None = None
+    collusion: str | tuple[int, ...] = "all"
+    cancels_interference: bool = True
+    artificial_noise: bool = False
+    objective: str | Mapping[str, Any] | objectives.Objective = "sum_rate"
+    floors: float | tuple[float, ...] | None = None
+    circuit_power: float | None = None
+
+    # What each field that may carry a unit measures.
+    _levels: ClassVar[dict[str, Kind]] = {
+        "power": "channel_power",
+        "circuit_power": "channel_power",
+        "noise": "channel_noise",
+    }
+
+    def __post_init__(self) -> None:
+        for name in (*self._levels, "weights", "floors", "collusion"):
+            object.__setattr__(self, name, read_setting(type(self), name, getattr(self, name)))
+        whole_number("num_users", self.num_users, 1)
+        whole_number("num_eavesdroppers", self.num_eavesdroppers, 0)
+        check_size((), self.num_users + self.num_eavesdroppers)
+        positive_number("power", self.power)
+        positive_number("noise", self.noise)
+        if self.weights is not None:
+            weights = to_tensor("weights", self.weights)
+            if weights.shape != (self.num_users,):
+                raise ValueError(f"weights has {weights.numel()} entries for {self.num_users} users")
+            require("weights", weights.isfinite() & (weights >= 0), "must be finite and not negative")
+        self._check_model()
+
+    @abstractmethod
+    def sample(
+        self,
+        num_drops: int,
+        *,
+        seed: int = 0,
+        dtype: torch.dtype = torch.complex128,
+        device: torch.device | str = "cpu",
+    ) -> Problem:
+        """A batch of `num_drops` problems, which the same seed must give again."""
+
+    def problem_options(self) -> dict[str, Any]:
+        """The power, noise, weights and model, as keywords for `Problem`'s constructors and `replace`."""
+        return {
+            "power": self.power,
+            "noise": self.noise,
+            "weights": self.weights,
+            "threat": Threat(self.collusion, self.cancels_interference),  # type: ignore[arg-type]
+            "artificial_noise": self.artificial_noise,
+            "objective": self._objective(),
+        }
+
+    def _objective(self) -> objectives.Objective:
+        settings = {name: value for name in OBJECTIVE_SETTINGS if (value := getattr(self, name)) is not None}
+        for name in settings:
+            if (
+                not isinstance(self.objective, str)
+                or self.objective.replace("-", "_") != OBJECTIVE_SETTINGS[name]
+            ):
+                raise ValueError(
+                    f"{name} needs objective={OBJECTIVE_SETTINGS[name]!r}, not {self.objective!r}"
+                )
+        given = {"name": self.objective, **settings} if settings else self.objective
+        if isinstance(given, Mapping):
+            given = {name: read_setting(type(self), name, value) for name, value in given.items()}
+        return objectives.from_config(given)
+
+    def _check_model(self) -> None:
+        if not isinstance(self.artificial_noise, bool):
+            raise TypeError(f"artificial_noise must be True or False, not {self.artificial_noise!r:.60}")
+        options = self.problem_options()
+        options["threat"].coalitions(self.num_eavesdroppers)
+        floors = getattr(options["objective"], "floors", None)
+        if floors is not None and floors.shape[-1:] not in ((), (1,), (self.num_users,)):
+            raise ValueError(f"floors has {floors.shape[-1]} entries for {self.num_users} users")
+
+    def _check_draw(self, num_drops: int, seed: int, dtype: torch.dtype) -> None:
+        whole_number("seed", seed, 0)
+        check_size((whole_number("num_drops", num_drops, 0),), self.num_users + self.num_eavesdroppers)
+        if not isinstance(dtype, torch.dtype) or dtype.to_real() not in (torch.float32, torch.float64):
+            raise TypeError(f"dtype must be torch.complex64 or torch.complex128, not {dtype}")
+
+
+def read_setting(kind: type, name: str, value: Any) -> Any:
+    """`value` as a scenario of class `kind` keeps its field `name`: levels as numbers, lists as tuples."""
+    if isinstance(value, list | tuple):
+        return tuple(read_setting(kind, name, item) for item in value)
+    level = kind._levels.get(name) if issubclass(kind, BaseScenario) else None
+    return value if level is None else parse_level(name, value, level)

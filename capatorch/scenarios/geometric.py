@@ -1,0 +1,151 @@
+"""Receivers dropped at random before an array."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, ClassVar, Literal
+
+import torch
+from torch import Tensor
+
+from capatorch._utils.arguments import TensorLike, one_of, positive_number, to_tensor, whole_number
+from capatorch._utils.levels import Kind
+from capatorch._utils.limits import MAX_SCATTERERS, check_channel_size, check_limit
+from capatorch.channels.array import Array
+from capatorch.channels.continuous import ContinuousAperture
+from capatorch.channels.discrete import DiscreteArray
+from capatorch.channels.fourier import FourierAperture
+from capatorch.channels.green import widen
+from capatorch.channels.scatterers import Scatterers
+from capatorch.problem import Problem
+from capatorch.scenarios.base import BaseScenario, read_setting
+from capatorch.scenarios.draws import EAVESDROPPERS, SCATTERERS, USERS, complex_normal, uniform
+
+ArrayKind = Literal["continuous", "fourier", "discrete", "discrete_cells"]
+ARRAY_KINDS = ("continuous", "fourier", "discrete", "discrete_cells")
+
+
+def build_array(
+    kind: ArrayKind,
+    *,
+    width: float,
+    height: float,
+    frequency: float,
+    order: int | None = None,
+    center: TensorLike | None = None,
+    normal: TensorLike | None = None,
+    up: TensorLike | None = None,
+) -> Array:
+    """An array by the name that configs and the command line use."""
+    common: dict[str, Any] = {"width": width, "height": height, "frequency": frequency}
+    common |= {"center": center, "normal": normal, "up": up}
+    if one_of("array", kind, ARRAY_KINDS) in ("continuous", "fourier"):
+        return (ContinuousAperture if kind == "continuous" else FourierAperture)(order=order, **common)
+    return DiscreteArray.half_wavelength(layout="paper" if kind == "discrete" else "cells", **common)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scenario(BaseScenario):
+    """Receivers dropped uniformly in a box before an array. The defaults are the paper's.
+
+    It also has the fields of `BaseScenario`, with 8 users and 3 eavesdroppers by default.
+
+    Args:
+        power: the budget in A². The paper's mA² is 1e-6 A².
+        noise: each receiver's noise power in V²/m².
+        array: the transmitter; "discrete" and "discrete_cells" are the two half-wavelength layouts.
+        width: the aperture's extent along its own x, in metres.
+        height: the aperture's extent along `up`, in metres.
+        frequency: in Hz.
+        order: quadrature points a side; by default chosen for each drop.
+        center: where the array stands, in metres; by default the origin. The box does not move with it.
+        normal: the direction that the array faces; by default z.
+        up: the direction of its currents and of the receivers' polarisation; by default y.
+        x_range: the box along x, in metres.
+        y_range: the box along y, in metres.
+        z_range: the box along z, in metres.
+        num_scatterers: point scatterers dropped in the same box.
+        scatterer_cross_section: their mean radar cross-section in m²; amplitudes are complex Gaussian.
+
+    Examples:
+        >>> scenario = ct.Scenario(num_users=4, power="100 mA2", frequency="7.8 GHz", collusion="none")
+        >>> scenario.power, scenario.sample(5, seed=1).gram.shape
+        (0.0001, torch.Size([5, 7, 7]))
+    """
+
+    power: float = 1e-5
+    noise: float = 5.6e-3
+    array: ArrayKind = "continuous"
+    width: float = 0.5
+    height: float = 0.5
+    frequency: float = 2.4e9
+    order: int | None = None
+    center: tuple[float, float, float] | None = None
+    normal: tuple[float, float, float] | None = None
+    up: tuple[float, float, float] | None = None
+    x_range: tuple[float, float] = (-5.0, 5.0)
+    y_range: tuple[float, float] = (-5.0, 5.0)
+    z_range: tuple[float, float] = (15.0, 30.0)
+    num_scatterers: int = 0
+    scatterer_cross_section: float = 10.0
+
+    _levels: ClassVar[dict[str, Kind]] = {
+        "power": "aperture_power",
+        "circuit_power": "aperture_power",
+        "noise": "aperture_noise",
+        "frequency": "frequency",
+        **dict.fromkeys(("width", "height", "center", "x_range", "y_range", "z_range"), "length"),
+    }
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name in ("normal", "up"):
+            object.__setattr__(self, name, read_setting(Scenario, name, getattr(self, name)))
+        check_limit("num_scatterers", whole_number("num_scatterers", self.num_scatterers, 0), MAX_SCATTERERS)
+        positive_number("scatterer_cross_section", self.scatterer_cross_section, allow_zero=True)
+        for name in ("x_range", "y_range", "z_range"):
+            ends = getattr(self, name)
+            if to_tensor(name, ends).shape != (2,) or not -math.inf < ends[0] <= ends[1] < math.inf:
+                raise ValueError(f"{name} must be (low, high) with finite low ≤ high, not {ends}")
+        self._array()
+
+    def sample_positions(self, num_drops: int, *, seed: int = 0) -> tuple[Tensor, Tensor]:
+        """The users [num_drops, K, 3] and eavesdroppers [num_drops, Q, 3] that `sample` uses."""
+        self._check_draw(num_drops, seed, torch.complex128)
+        users = uniform(seed, USERS, self.num_users, num_drops, 3)
+        eavesdroppers = uniform(seed, EAVESDROPPERS, self.num_eavesdroppers, num_drops, 3)
+        return self._in_box(users), self._in_box(eavesdroppers)
+
+    def sample(
+        self,
+        num_drops: int,
+        *,
+        seed: int = 0,
+        dtype: torch.dtype = torch.complex128,
+        device: torch.device | str = "cpu",
+    ) -> Problem:
+        """A batch of `num_drops` problems. A seed gives the same drops on every device and array."""
+        self._check_draw(num_drops, seed, dtype)
+        check_channel_size(9 * self.num_scatterers * num_drops * (self.num_users + self.num_eavesdroppers))
+        array = self._array()
+        # A placed array may stand at map coordinates, so its drops are cast only once they are a problem.
+        like = torch.empty(0, dtype=dtype.to_real(), device=device)
+        like = like if array.placement.is_default else widen(like)
+        users, eavesdroppers = (part.to(like) for part in self.sample_positions(num_drops, seed=seed))
+        scatterers = None
+        if self.num_scatterers:
+            draws = uniform(seed, SCATTERERS, self.num_scatterers, num_drops, 5)
+            amplitudes = complex_normal(draws[..., 3:]) * math.sqrt(
+                self.scatterer_cross_section / (4 * math.pi)
+            )
+            scatterers = Scatterers(self._in_box(draws[..., :3]), amplitudes)
+        options = self.problem_options()
+        problem = Problem.from_positions(array, users, eavesdroppers, scatterers=scatterers, **options)
+        return problem if problem.dtype == dtype.to_complex() else problem.to(dtype)
+
+    def _array(self) -> Array:
+        names = "width", "height", "frequency", "order", "center", "normal", "up"
+        return build_array(self.array, **{name: getattr(self, name) for name in names})
+
+    def _in_box(self, shares: Tensor) -> Tensor:
+        low, high = shares.new_tensor([self.x_range, self.y_range, self.z_range]).T
+        return low + (high - low) * shares
