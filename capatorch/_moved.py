@@ -5,6 +5,7 @@ import sys
 
 MOVED = {
     "capatorch.limits": "capatorch._utils.limits",
+    "capatorch.solvers.compiled": "capatorch.solvers.compiling",
     "capatorch.solvers.registry": "capatorch.registry",
     "capatorch.solvers.tweaks": "capatorch.nn.tweaks",
     "capatorch.solvers.unrolled": "capatorch.nn.unrolled",

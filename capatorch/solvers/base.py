@@ -15,6 +15,7 @@ from capatorch.channels.links import ChannelMatrix
 from capatorch.metrics import beam_power, to_streams
 from capatorch.problem import Problem
 from capatorch.solution import Solution, Status, assemble, zero_invalid
+from capatorch.solvers.compiling import Compiled, switch_on
 
 WarmStart = Solution | TensorLike
 
@@ -53,6 +54,7 @@ class Solver(nn.Module):
 
     # Which of `warm_start` and `history` the class's `solve` takes.
     _extras: ClassVar[tuple[str, ...]] = ()
+    _compiled: Compiled | None = None
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -94,6 +96,24 @@ class Solver(nn.Module):
         start = None
         if warm_start is not None and "warm_start" in self._extras:
             start = flatten_batch(warm_coefficients(warm_start, problem), 2)
+        if self._compiled is None or torch.compiler.is_compiling():
+            return self._solve_in_torch(problem, start, history)
+        return self._compiled(self, problem, start, history)
+
+    def compile(self, *, batch_size: int | None = None, **options: Any) -> None:
+        """Switch on the native CPU kernels, for any K, Q, batch size and precision.
+
+        They run the paper's model without gradients. The first call compiles them, and later processes load
+        them from the disk. With gradients, on a GPU or for code of your own, `torch.compile` takes over, as
+        for any module. docs/performance.md lists which call takes which path.
+
+        Args:
+            batch_size: has no effect, since every batch size runs the same kernel.
+            **options: for `torch.compile`. `disable=True` switches everything off again.
+        """
+        self._compiled = switch_on(batch_size, options)
+
+    def _solve_in_torch(self, problem: Problem, start: Tensor | None, history: bool) -> Solution:
         built_in = is_built_in(self)
         # Our own solvers read only the Gram matrix.
         links = problem.links if problem._has_ports and not built_in else None

@@ -21,6 +21,7 @@ from capatorch.optim.unit import UnitProblem, regularize
 from capatorch.problem import Problem
 from capatorch.solution import Solution
 from capatorch.solvers.base import Result, Solver, WarmStart
+from capatorch.solvers.compiling import with_kernels
 from capatorch.solvers.general import solve_general
 
 Init = Literal["auto", "rzf", "zf", "mrt"] | Solver | WarmStart
@@ -48,7 +49,9 @@ class IterativeSolver(Solver):
         self, problem: Problem, warm_start: WarmStart | None = None, *, history: bool = False
     ) -> Solution:
         if warm_start is None and not isinstance(self.init, str):
-            warm_start = self.init(problem) if isinstance(self.init, Solver) else self.init
+            warm_start = self.init
+            if isinstance(warm_start, Solver):
+                warm_start = (with_kernels(warm_start) if self._compiled else warm_start)(problem)
         return super().forward(problem, warm_start, history=history)
 
     def extra_repr(self) -> str:

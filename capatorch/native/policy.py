@@ -1,0 +1,57 @@
+"""When a kernel may run, and when that pays. Asking does not load Numba."""
+
+import warnings
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+from torch.autograd import forward_ad
+
+# About what it takes to compile a kernel, and to load Numba and a kernel from the disk.
+COMPILE_SECONDS, LOAD_SECONDS = 12.0, 1.0
+
+
+@dataclass
+class _Process:
+    """`asked`: `compile()` was called, so a wait is expected. `broken`: Numba does not work here."""
+
+    asked: bool = False
+    broken: bool = False
+
+
+process = _Process()
+
+
+def can_read(tensors: Iterable[Tensor]) -> bool:
+    """Whether these are plain numbers in the CPU's memory, which no derivative or trace has to follow."""
+    if process.broken or torch.compiler.is_compiling() or torch.jit.is_tracing():
+        return False
+    if torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0:
+        return False
+    recording = torch.is_grad_enabled()
+    return all(
+        type(tensor) in (Tensor, nn.Parameter) and tensor.is_cpu and not (recording and tensor.requires_grad)
+        for tensor in tensors
+    )
+
+
+def pays(seconds_in_torch: float, is_ready: Callable[[], bool]) -> bool:
+    """Whether a job is long enough for a kernel that nobody asked for. `is_ready` looks on the disk."""
+    if seconds_in_torch < LOAD_SECONDS:
+        return False
+    try:
+        return is_ready() or seconds_in_torch > COMPILE_SECONDS
+    except ImportError as error:
+        give_up(error)
+        return False
+
+
+class KernelError(ImportError):
+    """A kernel could not be compiled."""
+
+
+def give_up(error: ImportError) -> None:
+    process.broken = True
+    cause = " ".join(str(error).split())[:300]
+    warnings.warn(f"Numba does not work here, so capatorch runs eagerly in torch: {cause}", stacklevel=2)

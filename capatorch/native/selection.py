@@ -1,0 +1,56 @@
+"""Whom to serve, as in `optim/selection.py`."""
+
+import math
+
+from capatorch.native.beams import secrecy
+from capatorch.native.elementary import log1p
+from capatorch.native.jit import kernel
+from capatorch.native.lanes import full_like, negligible, single, where
+from capatorch.native.records import USERS, Block, Record, reals, singles
+from capatorch.native.state import Beams, Prices
+from capatorch.optim.selection import SILENCING_MARGIN
+
+
+class Rivalry(Record):
+    """Estimates that only guide choices, so single precision serves."""
+
+    overlap = singles(USERS, USERS)
+    nulling_cost = singles(USERS)
+    stake = singles(USERS)
+    scale = reals(USERS)
+
+
+@kernel
+def assess_rivalry(beams: Beams, rivalry: Rivalry) -> None:
+    """`overlap` and `nulling_cost`, in one pass over the pairs of users."""
+    vectors, cost, stake, scale = beams.directions.vectors, rivalry.nulling_cost, rivalry.stake, rivalry.scale
+    for k in range(beams.num_users):
+        scale[k] = 1 / max(vectors[k, k].real, negligible(beams))
+        stake[k] = beams.interference_price[k] * beams.interference[k]
+        cost[k] = rivalry.overlap[k, k] = 0
+        for j in range(k):
+            overlap = single((vectors[k, j] * vectors[j, k]).real * scale[k] * scale[j])
+            rivalry.overlap[k, j] = rivalry.overlap[j, k] = overlap = min(max(overlap, 0), 0.9999)
+            loss = log1p(-overlap)
+            cost[k] -= loss * stake[j]
+            cost[j] -= loss * stake[k]
+
+
+@kernel
+def silence_costliest(beams: Beams, weights: Block, rivalry: Rivalry, prices: Prices) -> None:
+    """Apply `silencing_factors` to `prices`."""
+    assess_rivalry(beams, rivalry)
+    alone, best_alone = rivalry.scale, full_like(beams.power_price, -math.inf)
+    for k in range(beams.num_users):
+        own, leak = beams.directions.own[k], beams.directions.leak[k]
+        alone[k] = where(beams.power[k] > 0, weights[k] * (log1p(own) - log1p(leak)), -math.inf)
+        best_alone = max(best_alone, alone[k])
+    largest, costliest = full_like(best_alone, 0), full_like(best_alone, -1)
+    for k in range(beams.num_users):
+        freed = rivalry.nulling_cost[k] + beams.power_price * beams.power[k]
+        gain = freed - SILENCING_MARGIN * weights[k] * secrecy(beams, k)
+        better = (gain > largest) & (beams.power[k] > 0) & (alone[k] < best_alone)
+        largest, costliest = where(better, gain, largest), where(better, k, costliest)
+    for k in range(beams.num_users):
+        prices.interference[k] *= ~(costliest == k)
+        prices.signal[k] *= ~(costliest == k)

@@ -1,0 +1,75 @@
+"""The records that the kernels pass on. They are those of `optim/`, with lanes in place of the batch axis."""
+
+from capatorch.native.hermitian import Factor
+from capatorch.native.jit import inlined
+from capatorch.native.lanes import Mask, where
+from capatorch.native.records import (
+    RECEIVERS,
+    USERS,
+    Record,
+    as_lanes,
+    as_numbers,
+    complexes,
+    nested,
+    reals,
+)
+
+
+class UnitProblem(Record):
+    gram = complexes(RECEIVERS, RECEIVERS)
+    weights = reals(USERS)
+    loading = reals(RECEIVERS)
+
+
+class Directions(Record):
+    """The beam is the first index here, so that each beam's numbers lie together."""
+
+    vectors = complexes(USERS, RECEIVERS)
+    norm = reals(USERS)
+    own = reals(USERS)
+    cross = reals(USERS, USERS)
+    leak = reals(USERS)
+
+
+class Beams(Record):
+    directions = nested(Directions)
+    power = reals(USERS)
+    sinr = reals(USERS)
+    interference = reals(USERS)
+    leaked = reals(USERS)
+    signal_value = reals(USERS)
+    interference_price = reals(USERS)
+    leakage_price = reals(USERS)
+    power_price = reals()
+
+
+class Prices(Record):
+    interference = reals(USERS)
+    leakage = reals(USERS)
+    signal = reals(USERS)
+    least_multiplier = reals()
+
+
+class Scratch(Record):
+    """Room for what torch keeps in temporaries. Nothing here outlives a step."""
+
+    prices = nested(Prices)
+    factor = nested(Factor)
+    ridge = reals(RECEIVERS)
+    fields = complexes(RECEIVERS)
+    schur = complexes(RECEIVERS, RECEIVERS)
+
+
+@inlined
+def choose(mask: Mask, source: Record, target: Record) -> None:
+    """Copy the lanes of `mask` from one record to another of its kind."""
+    (new, length), (old, _) = as_lanes(source), as_lanes(target)
+    for i in range(length):
+        old[i] = where(mask, new[i], old[i])
+
+
+@inlined
+def copy_lane(source: Record, source_lane: int, target: Record, target_lane: int) -> None:
+    (new, length), (old, _) = as_numbers(source), as_numbers(target)
+    for i in range(length):
+        old[i, target_lane] = new[i, source_lane]

@@ -1,0 +1,156 @@
+"""What `Solver.compile` switches on: a native kernel where there is one, and otherwise `torch.compile`."""
+
+import copy
+import inspect
+import pickle
+import warnings
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from capatorch._utils.arguments import whole_number
+from capatorch.native import policy
+from capatorch.problem import Problem
+from capatorch.solution import Solution
+
+if TYPE_CHECKING:
+    from capatorch.solvers.base import Solver
+
+Module = TypeVar("Module", bound=nn.Module)
+
+# Rough seconds for one problem of 11 receivers: in torch, and in the kernel.
+SECONDS = {
+    "capatorch.nn.unrolled.UnrolledFPBCD": (6e-5, 6e-6),
+    "capatorch.solvers.accelerated.AcceleratedFP": (1e-4, 1.5e-5),
+    "capatorch.solvers.fpbcd.FPBCD": (3e-3, 1e-4),
+}
+
+
+class Compiled:
+    """Sends each call of a solver down the fastest path that gives its eager answer.
+
+    Args:
+        options: for `torch.compile`. With None, whatever has no kernel runs eagerly.
+    """
+
+    def __init__(self, options: dict[str, Any] | None) -> None:
+        self.options = options
+        self._traced: Callable[..., Solution] | None = None
+
+    def __reduce__(self) -> tuple:
+        try:
+            pickle.dumps(self.options)
+        except (pickle.PicklingError, AttributeError, TypeError):  # A backend may be a lambda.
+            return Compiled, (None,)
+        return Compiled, (self.options,)
+
+    def __call__(self, solver: "Solver", problem: Problem, start: Tensor | None, history: bool) -> Solution:
+        tensors = [problem.gram, problem.power, problem.noise, problem.weights]
+        tensors += [] if start is None else [start]
+        if not history and _name(solver) in SECONDS and problem.is_paper_model and policy.can_read(tensors):
+            try:
+                from capatorch.native import solvers as native
+
+                if (job := native.job_of(solver, problem)) is not None:
+                    return native.solve(job, problem, start, _seconds(solver, problem)[1])
+            except ImportError as error:
+                policy.give_up(error)
+        if self.options is not None and _is_for_torch_compile(solver, problem, tensors):
+            try:
+                return self._trace(solver, problem, start, history)
+            except Exception as error:
+                # If the fault is the caller's, this raises it as an eager solver would.
+                solution = solver._solve_in_torch(problem, start, history)
+                self.options, cause = None, " ".join(str(error).split())[:300]
+                warnings.warn(f"compile() failed, so this solver runs eagerly: {cause}", stacklevel=5)
+                return solution
+        return solver._solve_in_torch(problem, start, history)
+
+    def _trace(self, solver: "Solver", *arguments: Any) -> Solution:
+        from torch._functorch import config
+
+        if self._traced is None:
+            self._traced = torch.compile(type(solver)._solve_in_torch, **(self.options or {}))
+        # Otherwise the backward pass would be compiled later, where its failure cannot be caught.
+        with config.patch(force_non_lazy_backward_lowering=True):
+            return self._traced(solver, *arguments)
+
+
+def switch_on(batch_size: int | None, options: dict[str, Any]) -> Compiled | None:
+    """What `Solver.compile` keeps."""
+    if batch_size is not None:
+        whole_number("batch_size", batch_size, 1)
+    known = inspect.signature(torch.compile).parameters
+    if unknown := [name for name in options if name not in known]:
+        warnings.warn(
+            f"compile() ignores {', '.join(unknown)}: torch.compile has no such option", stacklevel=3
+        )
+    if options.get("disable"):
+        return None
+    policy.process.asked = True
+    return Compiled({name: value for name, value in options.items() if name in known})
+
+
+# The name in pickles of the first release.
+CompiledLayers = switch_on
+
+
+def compiled_if_worthwhile(solver: Module, problem: Problem, total: int | None = None) -> Module:
+    """`solver`, or a twin that shares its weights and runs the native kernels. `solver` is never changed.
+
+    Args:
+        solver: any module that maps a problem to a solution.
+        problem: a batch like those that it will get.
+        total: how many problems the whole job has; by default those of this batch.
+    """
+    if _name(solver) not in SECONDS or not (problem.gram.is_cpu and problem.is_paper_model):
+        return solver
+
+    def is_ready() -> bool:
+        from capatorch.native import cache, solvers
+
+        with torch.no_grad():
+            job = solvers.job_of(solver, problem)
+        return job is not None and cache.is_ready(
+            job.function, str(problem.power.dtype).removeprefix("torch.")
+        )
+
+    count = problem.power.numel() if total is None else total
+    return with_kernels(solver) if policy.pays(count * _seconds(solver, problem)[0], is_ready) else solver
+
+
+def with_kernels(solver: Module) -> Module:
+    """`solver` if it is compiled or has no kernel, and otherwise a twin that shares its weights."""
+    if _name(solver) not in SECONDS or solver._compiled is not None:
+        return solver
+    twin = copy.copy(solver)
+    vars(twin)["_compiled"] = Compiled(None)
+    return twin
+
+
+def _is_for_torch_compile(solver: "Solver", problem: Problem, tensors: list[Tensor]) -> bool:
+    from capatorch.solvers.base import is_built_in
+    from capatorch.solvers.iterative import IterativeSolver
+
+    # A loop that runs until its samples converge would be traced anew at every step.
+    if isinstance(solver, IterativeSolver) or problem.gram.is_meta:
+        return False
+    if not is_built_in(solver):
+        return True
+    gradients = torch.is_grad_enabled() and any(
+        part.requires_grad for part in (*tensors, *solver.parameters())
+    )
+    return problem.is_paper_model and (gradients or not problem.gram.is_cpu)
+
+
+def _name(solver: nn.Module) -> str:
+    return f"{type(solver).__module__}.{type(solver).__name__}"
+
+
+def _seconds(solver: nn.Module, problem: Problem) -> list[float]:
+    growth = ((problem.gram.shape[-1] + 2) / 13) ** 2.3
+    # The exact multiplier is what makes a layer dear.
+    growth *= 5 if vars(solver).get("multiplier") == "bisection" else 1
+    return [seconds * growth for seconds in SECONDS[_name(solver)]]
