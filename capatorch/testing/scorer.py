@@ -1,0 +1,61 @@
+"""A second scorer, in plain NumPy loops, that shares no arithmetic with `capatorch.metrics`."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from capatorch.problem import Problem
+from capatorch.solution import Solution
+
+
+def true_figures(problem: Problem, solution: Solution) -> dict[str, Tensor]:
+    """What the currents of `solution` achieve on `problem`, by the names that `Solution` has for them."""
+    fields, powers = _fields_and_powers(problem, solution)
+    fields = (fields / np.sqrt(_array(problem.noise))[..., None]).astype(complex)
+    users, coalitions = problem.num_users, problem.threat.coalitions(problem.num_eavesdroppers)
+    rates, leakage = np.zeros((2, len(problem), users))
+    for sample, k in np.ndindex(rates.shape):
+        others = [stream for stream in range(fields.shape[-1]) if stream != k]
+        cover = others[users - 1 :] if problem.threat.cancels_interference else others
+        at_user, overheard = fields[sample, k : k + 1], fields[sample, users:]
+        rates[sample, k] = _rate(at_user, k, others)
+        leakage[sample, k] = max((_rate(overheard[members], k, cover) for members in coalitions), default=0)
+
+    def like_problem(values: np.ndarray) -> Tensor:
+        return torch.from_numpy(values.astype(float)).to(problem.power)
+
+    secrecy_rates, total = like_problem((rates - leakage).clip(min=0)), like_problem(powers.sum(-1))
+    return {
+        "rates": like_problem(rates),
+        "leakage": like_problem(leakage),
+        "power": like_problem(powers[:, :users]),
+        "artificial_noise_power": like_problem(powers[:, users:].sum(-1)),
+        "wssr": (problem.weights * secrecy_rates).sum(-1).detach(),
+        "value": problem.objective.value(secrecy_rates, total, problem.weights).detach(),
+    }
+
+
+def _rate(fields: np.ndarray, stream: int, cover: list[int]) -> float:
+    """The rate of one stream at receivers that combine their signals, under the streams in `cover`."""
+    covariance = np.eye(len(fields)) + fields[:, cover] @ fields[:, cover].conj().T
+    sinr = np.vdot(fields[:, stream], np.linalg.solve(covariance, fields[:, stream])).real
+    return float(np.log1p(sinr) / np.log(2))
+
+
+def _fields_and_powers(problem: Problem, solution: Solution) -> tuple[np.ndarray, np.ndarray]:
+    if solution.given_precoder is not None:
+        precoder = _array(solution.given_precoder)
+        return _array(problem.channels) @ precoder, (abs(precoder) ** 2).sum(-2)
+    streams = _array(torch.cat([solution.coefficients, solution.artificial_noise_coefficients], -1))
+    if problem._has_ports:
+        # Through the antennas, where a part in the Gram matrix's null space cannot blur the power.
+        channels = _array(problem.channels)
+        precoder = channels.conj().swapaxes(-1, -2) @ streams
+        return channels @ precoder, (abs(precoder) ** 2).sum(-2)
+    fields = _array(problem.gram) @ streams
+    return fields, (streams.conj() * fields).real.sum(-2)
+
+
+def _array(values: Tensor) -> np.ndarray:
+    """In extended precision, where the platform has one."""
+    return values.numpy(force=True).astype(np.clongdouble if values.is_complex() else np.longdouble)
