@@ -4,7 +4,7 @@ The names here are the public API, with those that `capatorch.io`, `capatorch.pl
 `capatorch.experiments` and `capatorch.training` export. Every other module may change.
 """
 
-from capatorch import _moved, metrics, objectives, optim
+from capatorch import _moved, metrics, objectives, optim, testing
 from capatorch._utils.limits import PrecisionWarning
 from capatorch.channels.array import Array, FiniteArray
 from capatorch.channels.continuous import ContinuousAperture
@@ -58,6 +58,7 @@ __all__ = [
     "metrics",
     "objectives",
     "optim",
+    "testing",
     "with_sigma_points",
 ]
 

@@ -9,6 +9,9 @@ import pytest
 ROOT = Path(__file__).parent.parent
 SMALL = {
     "fpbcd_from_parts": {"num_drops": 4},
+    "power_iteration": {"num_drops": 4},
+    "reconfigurable_surface": {"num_drops": 4, "steps": 8},
+    "antenna_positions": {"steps": 12},
 }
 
 

@@ -85,7 +85,12 @@ class RootOfZero(Regularised):
         return super().loading(channels) + (channels.real**2).sum((1, 2), keepdim=True).sqrt()
 
 
-class DetachedChannels(Regularised):
+class DetachedGram(ct.Solver):
+    def solve(self, problem):
+        return torch.linalg.inv(problem.gram.detach() + torch.eye(5))[..., :3] / 10
+
+
+class DetachedSnr(Regularised):
     def loading(self, channels):
         return super().loading(channels) * (1 + channels.detach().abs().square().sum((1, 2), keepdim=True))
 
@@ -141,7 +146,8 @@ def test_an_aperture_in_either_precision(dtype, device):
         (RaisesOnNan, "batch_independence", "NaN channel in sample 0, it raises"),
         (NormalisesEachBeam, "degenerate_scenes", "a user without a path.*not finite"),
         (RootOfZero, "degenerate_scenes", "no paths at all: the gradient in the channels is not finite"),
-        (DetachedChannels, "gradients", "in the channels gives a slope"),
+        (DetachedGram, "gradients", "in the channels gives a slope"),
+        (DetachedSnr, "gradients", "gives a slope"),
         (DetachedParameter, "gradients", "no gradient reaches the parameter log_loading"),
         (HalfDetachedParameter, "gradients", "in the parameters gives a slope"),
         (InNumpy, "gradients", "it raises RuntimeError"),

@@ -148,7 +148,9 @@ def _solve(solver: nn.Module, problem: Problem, seed: int = 0, valid: slice = sl
     if solution.artificial_noise_coefficients.shape[-1] and not problem.artificial_noise:
         raise AssertionError("it sends artificial noise, which the problem does not allow")
     if (solution.status[valid] == Status.FAILED).any() or not solution.coefficients[valid].isfinite().all():
-        raise AssertionError("its currents are not finite. Does it divide by zero, or invert a singular matrix?")
+        raise AssertionError(
+            "its currents are not finite. Does it divide by zero, or invert a singular matrix?"
+        )
     return solution
 
 
