@@ -76,6 +76,15 @@ def build_solver(spec: SolverSpec, weights: str | os.PathLike | None = None) -> 
     return UnrolledFPBCD.load(spec)
 
 
+def solver_class(path: Any) -> Callable[..., nn.Module]:
+    """What builds the solver of this name or class path."""
+    if str(path).lower() in SOLVERS:
+        return SOLVERS[str(path).lower()]
+    if not issubclass(kind := import_class(path), nn.Module):
+        raise TypeError(f"{path} must be a torch module that maps a Problem to a Solution")
+    return kind
+
+
 def load_state(module: nn.Module, state: Mapping[str, Any], source: str | os.PathLike) -> None:
     try:
         module.load_state_dict(state)
@@ -89,9 +98,7 @@ def _names_class(text: str) -> bool:
 
 
 def _build(path: Any, arguments: dict[str, Any], weights: str | os.PathLike | None) -> nn.Module:
-    kind: Any = SOLVERS.get(str(path).lower())
-    if kind is None and not issubclass(kind := import_class(path), nn.Module):
-        raise TypeError(f"{path} must be a torch module that maps a Problem to a Solution")
+    kind = solver_class(path)
     if isinstance(kind, partial) and (arguments or weights):
         raise ValueError(f"{path} is a trained network, and takes no init_args or weights")
     stored = None if weights is None else read_module(weights)

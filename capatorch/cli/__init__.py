@@ -6,12 +6,14 @@ import sys
 from collections.abc import Sequence
 from importlib.metadata import version
 
+from capatorch.cli.console import forgiving_output
+
 # Subcommand: the module whose `run(command, arguments)` serves it, and a line of help.
 COMMANDS = {
     "demo": ("demo", "solve the paper's scenario with every solver, and train a small network"),
     "solve": ("solve", "solve the problems in a CSV, .npz or .mat file"),
     "reproduce": ("reproduce", "run the paper's experiments, or a sweep of your own"),
-    "fit": ("fit", "train an unrolled network"),
+    "fit": ("fit", "train an unrolled network, or a module of your own"),
     "validate": ("fit", "score a network on the validation drops"),
     "test": ("fit", "score a network on the test drops"),
 }
@@ -23,6 +25,7 @@ def usage() -> str:
     return f"usage: capatorch COMMAND [--help] ...\n\n{lines}\n\n{hint}"
 
 
+@forgiving_output()
 def main(argv: Sequence[str] | None = None) -> int:
     command, *arguments = (sys.argv[1:] if argv is None else argv) or ["--help"]
     if command in ("-h", "--help", "--version"):

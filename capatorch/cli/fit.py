@@ -2,8 +2,6 @@
 
 import argparse
 import logging
-import os
-import shlex
 import shutil
 import sys
 import warnings
@@ -13,8 +11,10 @@ from pathlib import Path
 
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 
+from capatorch._utils.class_paths import working_folder_importable
+from capatorch.cli.console import command_text
+from capatorch.training.checkpoints import holds_run
 from capatorch.training.command_line import TrainingCLI
-from capatorch.training.module import holds_run
 
 # Lightning's remarks on things that are as they should be here.
 HARMLESS_WARNINGS = (
@@ -23,6 +23,8 @@ HARMLESS_WARNINGS = (
     "The number of training batches",
     r".*isinstance\(treespec, LeafSpec\)",
 )
+# The report's columns: title, metric and format. One that was not logged for the fixed solvers is left out.
+COLUMNS = (("Objective", "objective", ".3f"), ("Floors met", "floors_met", ".1%"), ("WSSR", "wssr", ".3f"))
 
 
 def run(command: str, arguments: Sequence[str]) -> None:
@@ -38,10 +40,9 @@ def run(command: str, arguments: Sequence[str]) -> None:
 def lightning_for_users() -> Iterator[None]:
     """Let configs name classes in the working folder, hush Lightning, and make its errors one line."""
     logs = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
-    levels, search_path = [log.level for log in logs], list(sys.path)
-    sys.path.append(os.getcwd())
+    levels = [log.level for log in logs]
     try:
-        with warnings.catch_warnings():
+        with working_folder_importable(), warnings.catch_warnings():
             for log in logs:
                 log.setLevel(logging.WARNING)
             for message in HARMLESS_WARNINGS:
@@ -50,7 +51,6 @@ def lightning_for_users() -> Iterator[None]:
     except (argparse.ArgumentError, MisconfigurationException) as error:
         raise ValueError(str(error)) from error
     finally:
-        sys.path[:] = search_path
         for log, level in zip(logs, levels, strict=True):
             log.setLevel(level)
 
@@ -72,7 +72,7 @@ def fit(cli: TrainingCLI) -> Path | None:
     path = Path(trainer.log_dir or ".", "network.pt")
     if not trainer.is_global_zero or cli.config.trainer.fast_dev_run:
         return None
-    cli.model.solver.save(path)
+    cli.model.save_network(path)
     return path
 
 
@@ -91,17 +91,17 @@ def score(cli: TrainingCLI) -> None:
     if not results:
         raise ValueError(f"no drops were scored, because trainer.limit_{stage}_batches is 0")
     if cli.trainer.is_global_zero:
-        print(f"Network: {cli.source}")
-        print(_report(results[0], stage))
+        print(f"Network: {cli.source or type(cli.model.solver).__name__}")
+        print(_report(results[0], stage, cli.model._merit_label))
 
 
 def _tensorboard_command(folder: str) -> str:
     """The command as the user can type it, also when our virtual environment is not active."""
-    beside = Path(sys.executable).with_name("tensorboard")
+    beside = shutil.which("tensorboard", path=Path(sys.executable).parent)
     program = "tensorboard"
-    if shutil.which(program) != str(beside) and beside.is_file():
+    if beside is not None and shutil.which(program) != beside:
         program = _shorten(beside)
-    return shlex.join([program, "--logdir", _shorten(folder)])
+    return command_text([program, "--logdir", _shorten(folder)])
 
 
 def _shorten(path: str | Path) -> str:
@@ -113,25 +113,30 @@ def _explain_resuming(cli: TrainingCLI) -> None:
     config = last.parent.parent / "config.yaml"
     if cli.trainer.is_global_zero and last.is_file() and config.is_file():
         command = ["capatorch", "fit", "--config", _shorten(config), "--ckpt_path", _shorten(last)]
-        print(f"Resume with: {shlex.join(command)}", file=sys.stderr)
+        print(f"Resume with: {command_text(command)}", file=sys.stderr)
 
 
-def _report(metrics: Mapping[str, float], stage: str) -> str:
+def _report(metrics: Mapping[str, float], stage: str, label: str) -> str:
     def group(name: str) -> dict[str, float]:
         prefix = f"{stage}_{name}/"
         return {tag.removeprefix(prefix): value for tag, value in metrics.items() if tag.startswith(prefix)}
 
-    rivals, shares = group("wssr_of"), group("share_of")
-    rows = [("network", f"{metrics[f'{stage}/wssr']:.3f}", "")]
-    rows += [(name, f"{wssr:.3f}", f"{shares[name]:.2%}") for name, wssr in rivals.items()]
-    table = _table(("Solver", "WSSR", "Network's share"), rows)
+    shares = group("share_of")
+    columns = {"Solver": ["network", *shares]}
+    for title, name, form in COLUMNS:
+        if rivals := group(f"{name}_of"):
+            columns[title] = [format(value, form) for value in (metrics[f"{stage}/{name}"], *rivals.values())]
+    columns["Network's share"] = ["", *(f"{share:.2%}" for share in shares.values())]
     worst, layers = metrics[f"{stage}/share_first_percentile"], group("wssr_by_layer").values()
-    return (
-        f"Mean WSSR in bit/s/Hz over {metrics[f'{stage}/num_drops']:,.0f} drops\n\n{table}\n\n"
-        f"On 99% of the drops the network reaches {worst:.2%} of {next(iter(rivals))} or more.\n"
-        f"At the start and after each layer, on the drops as it saw them: "
-        + ", ".join(f"{wssr:.3f}" for wssr in layers)
-    )
+    lines = [
+        f"Mean {label} over {metrics[f'{stage}/num_drops']:,.0f} drops\n",
+        _table(list(columns), list(zip(*columns.values(), strict=True))),
+        f"\nOn 99% of the drops the network reaches {worst:.2%} of {next(iter(shares))} or more.",
+    ]
+    if layers:
+        trail = ", ".join(f"{wssr:.3f}" for wssr in layers)
+        lines.append(f"WSSR at the start and after each layer, on the drops as it saw them: {trail}")
+    return "\n".join(lines)
 
 
 def _table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:

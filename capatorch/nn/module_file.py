@@ -1,5 +1,6 @@
 """The stored weights of a user's own module. docs/training.md describes the format."""
 
+import io
 from collections.abc import Mapping
 from os import PathLike
 from typing import Any, NamedTuple
@@ -38,8 +39,14 @@ def module_record(module: nn.Module, init_args: Mapping[str, Any]) -> dict[str, 
 
 
 def write_record(path: str | PathLike[str], record: Mapping[str, Any]) -> None:
-    with atomic_path(path) as draft, draft.open("wb") as file:
-        torch.save(record, file)
+    # Through memory, because torch turns a full disk into a RuntimeError about its zip writer.
+    content = io.BytesIO()
+    torch.save(record, content)
+    try:
+        with atomic_path(path) as draft:
+            draft.write_bytes(content.getbuffer())
+    except OSError as error:
+        raise type(error)(f"{path} was not written: {error.strerror or error}") from error
 
 
 def read_module(path: str | PathLike[str]) -> StoredModule:

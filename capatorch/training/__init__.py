@@ -1,4 +1,4 @@
-"""Train an `UnrolledFPBCD` with Lightning. docs/training.md is the manual."""
+"""Train any module from `Problem` to `Solution` with Lightning. docs/training.md is the manual."""
 
 from capatorch.training.data import BeamformingData
 from capatorch.training.module import BeamformingModule

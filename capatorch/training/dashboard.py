@@ -2,84 +2,117 @@
 
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
+import numpy as np
 import torch
+from matplotlib.figure import Figure
+from torch import Tensor, nn
 from torch.utils.tensorboard import SummaryWriter
 
 from capatorch.channels.links import Geometry
-from capatorch.solvers.base import Solver
 from capatorch.training import figures
 from capatorch.training.batch import Batch
-from capatorch.training.evaluation import FACTORS, Scores
+from capatorch.training.evaluation import Scores
+from capatorch.training.merit import merit_label
+from capatorch.training.rivals import Rivals
 
 SWEEP_POWERS = 5
 SWEEP_DROPS = 32
+MOST_BINS = 64
 
 
 class Dashboard:
     """Draws for one stage, "val" or "test", on examples that stay the same through a run."""
 
-    def __init__(self, stage: str, network: Solver, rivals: Mapping[str, Solver]) -> None:
+    def __init__(self, stage: str, network: nn.Module, rivals: Rivals) -> None:
         self._stage, self._network, self._rivals = stage, network, rivals
+        self._first: Batch | None = None
         self._sweep: Batch | None = None
         self._scene: Batch | None = None
 
     def pick_examples(self, batch: Batch) -> None:
         """Keep the first drops for the power sweep, and the first with positions for the pictures."""
-        if len(batch.problem) == 0:
-            return
-        if self._sweep is None:
-            self._sweep = _at_several_powers(batch[:SWEEP_DROPS])
+        if self._first is None:
+            self._first = batch[:SWEEP_DROPS]
         if self._scene is None and isinstance(batch.problem.links, Geometry):
-            self._scene = batch[0]
+            self._scene = batch[:1]
 
-    def write_layout(self, writer: SummaryWriter) -> None:
-        """One chart with the network's WSSR beside the fixed solvers', under Custom Scalars."""
+    def write_layout(self, writer: SummaryWriter, scores: Scores) -> None:
+        """Charts with the network beside the fixed solvers, under Custom Scalars."""
         stage = self._stage
-        charts = {
-            "WSSR beside the fixed solvers": ["Multiline", [f"{stage}/wssr", f"{stage}_wssr_of/.*"]],
-            "WSSR by layer": ["Multiline", [f"{stage}_wssr_by_layer/.*"]],
-        }
-        writer.add_custom_scalars({stage: charts})
+        charts = {"WSSR beside the fixed solvers": [f"{stage}/wssr", f"{stage}_wssr_of/.*"]}
+        if not scores.only_sum_rate:
+            charts["Objective beside the fixed solvers"] = [f"{stage}/objective", f"{stage}_objective_of/.*"]
+        if scores.by_layer is not None:
+            charts["WSSR by layer"] = [f"{stage}_wssr_by_layer/.*"]
+        writer.add_custom_scalars({stage: {title: ["Multiline", tags] for title, tags in charts.items()}})
 
     def write_distributions(self, writer: SummaryWriter, scores: Scores, step: int) -> None:
-        writer.add_histogram(f"{self._stage}/share_per_drop", scores.binnable_shares, step, bins="sqrt")
-        for layer, tweaks in enumerate(scores.tweaks.nan_to_num(0.0, 0.0, 0.0).unbind(1), 1):
-            for factor, logarithms in zip(FACTORS, tweaks.unbind(-1), strict=True):
-                tag = f"{self._stage}_tweaks/layer_{layer}_{factor}"
-                writer.add_scalar(f"{tag}_mean", logarithms.mean(), step)
-                writer.add_histogram(tag, logarithms, step, max_bins=64)
+        _write_histogram(writer, f"{self._stage}/share_per_drop", scores.binnable_shares, step)
+        for name, logarithms in scores.tweaks.items():
+            finite, tag = logarithms.nan_to_num(0.0, 0.0, 0.0), f"{self._stage}_tweaks/{name}"
+            writer.add_scalar(f"{tag}_mean", finite.mean(), step)
+            _write_histogram(writer, tag, finite, step)
 
     def write_figures(self, writer: SummaryWriter, scores: Scores, step: int) -> None:
-        sweep = self._sweep
-        assert sweep is not None
-        drawn = {
-            "wssr_by_layer": figures.wssr_by_layer(scores, on_estimates=sweep.truth is not None),
-            "wssr_by_power": figures.wssr_by_power(
-                sweep.problem.power[:, 0].cpu(),
-                sweep.delivered_wssr(self._network(sweep.problem)).mean(-1).cpu(),
-                {name: sweep.answer(solver).wssr.mean(-1).cpu() for name, solver in self._rivals.items()},
-            ),
-            "share_per_drop": figures.share_histogram(scores),
+        first, scene = self._first, self._scene
+        drawings: dict[str, Callable[[], Figure]] = {
+            "share_per_drop": lambda: figures.share_histogram(scores)
         }
-        if self._scene is not None:
-            solution = self._network(self._scene.problem)
-            try:
-                drawn["currents"] = figures.currents(solution)
-                drawn["received_power"] = figures.received_power(solution)
-            except ValueError as error:
-                # A picture is not worth the run.
-                warnings.warn(f"the first drop could not be drawn: {error}", stacklevel=1)
-        for name, figure in drawn.items():
-            writer.add_figure(f"{self._stage}_figures/{name}", figure, step, close=False)
+        if first is not None:
+            by_power = "wssr_by_power" if scores.only_sum_rate else "objective_by_power"
+            drawings[by_power] = lambda: self._by_power(first)
+            if scores.by_layer is not None:
+                on_estimates = first.truth is not None
+                drawings["wssr_by_layer"] = lambda: figures.wssr_by_layer(scores, on_estimates=on_estimates)
+        if scene is not None:
+            drawings["currents"] = lambda: figures.currents(scene.solve(self._network)[0][0])
+            drawings["received_power"] = lambda: figures.received_power(scene.solve(self._network)[0][0])
+        for name, draw in drawings.items():
+            with _never_fatal(name):
+                writer.add_figure(f"{self._stage}_figures/{name}", draw(), step, close=False)
+
+    def _by_power(self, first: Batch) -> Figure:
+        sweep = self._sweep = self._sweep or _at_several_powers(first)
+
+        def means(values: Tensor) -> Tensor:
+            return values.reshape(SWEEP_POWERS, -1).mean(-1).cpu()
+
+        return figures.merit_by_power(
+            means(sweep.problem.power),
+            means(sweep.solve(self._network)[1].merit()),
+            {name: means(answer.merit) for name, answer in self._rivals.answers(sweep).items()},
+            label=merit_label(sweep.problem.objective),
+            on_aperture=isinstance(sweep.problem.links, Geometry),
+        )
+
+
+@contextmanager
+def _never_fatal(name: str) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:  # No picture is worth the run, and a user's module may raise anything.
+        warnings.warn(f"{name} could not be drawn: {type(error).__name__}: {error}", stacklevel=1)
+
+
+def _write_histogram(writer: SummaryWriter, tag: str, values: Tensor, step: int) -> None:
+    with _never_fatal(tag):
+        low, high = values.min().item(), values.max().item()
+        # A margin, because values that differ only by rounding cannot be binned.
+        margin = 1e-6 * max(1.0, abs(low), abs(high))
+        edges = np.linspace(low - margin, high + margin, min(MOST_BINS, math.isqrt(len(values))) + 1)
+        writer.add_histogram(tag, values, step, bins=edges)  # type: ignore[arg-type]
 
 
 def _at_several_powers(batch: Batch) -> Batch:
-    """[powers, drops]: over the powers of the batch, or 20 dB either way if they are all about the same."""
+    """The drops at each power in turn: over those of the batch, or 20 dB either way if they are alike."""
     power = batch.problem.power
     low, high = math.log10(power.min()), math.log10(power.max())
     if high - low < 1:
         low, high = low - 2, high + 2
     powers = torch.logspace(low, high, SWEEP_POWERS, dtype=power.dtype, device=power.device)
-    return Batch(batch.problem.replace(power=powers[:, None], validate=False), batch.truth)
+    repeated = batch[torch.arange(len(power), device=power.device).repeat(SWEEP_POWERS)]
+    budgets = powers.repeat_interleave(len(power))
+    return Batch(repeated.problem.replace(power=budgets, validate=False), repeated.truth)

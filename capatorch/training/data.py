@@ -2,39 +2,39 @@
 
 import functools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
 import torch
 from lightning.pytorch import LightningDataModule
+from torch.utils.data import Dataset
 
 from capatorch._utils.arguments import one_of, positive_number, whole_number
+from capatorch._utils.class_paths import import_class, init_args_of, instantiate
 from capatorch.problem import Problem
-from capatorch.scenarios import FadingScenario, Scenario
 from capatorch.training.batch import Batch
-from capatorch.training.file_drops import check_split, cut, read_parts
-from capatorch.training.mixture import Mixture
+from capatorch.training.fixed_drops import FixedDrops, check_split, holds_drops, read_drops
+from capatorch.training.mixture import Mixture, with_class_path
 from capatorch.training.stream import BatchStream, FixedBatches, shuffled_slot
 from capatorch.uncertainty import draw_estimate
 
-PARTS = ("training", "validation", "test")
 TRAINING, VALIDATION, TEST = range(3)
-
-ScenarioSettings = dict[str, Any] | Scenario | FadingScenario
 
 
 class BeamformingData(LightningDataModule):
-    """Fresh drops for every training step, and fixed ones for validation and testing.
+    """Drops for training, validation and testing: drawn from scenarios, or your own.
 
     A batch depends only on the seed, its number and the process's rank.
 
     Args:
-        scenario: the settings of a scenario, or a list of such to mix. By default the paper's scenario.
+        scenario: any object with `sample(num_drops, seed=...)`, the settings of one, or a list of these
+            to mix; each training step then gets fresh drops. Or fixed drops to split: a `Problem`, or a
+            torch `Dataset` of them. By default the paper's scenario.
         evaluation_scenario: the same for validation and testing, if they are to differ from training.
         file: a file of drops that `read_problem` reads, to use in place of scenarios.
         file_options: keyword arguments for `read_problem`, such as power and noise.
-        split: the shares of the file's drops for training, validation and testing.
+        split: the shares of fixed drops for training, validation and testing.
         batch_size: drops in a batch, for each process.
         batches_per_epoch: training batches between two validations.
         pool_size: draw only this many training batches in each process, and reuse them and their targets.
@@ -45,14 +45,20 @@ class BeamformingData(LightningDataModule):
         eavesdropper_error: the same for eavesdroppers.
         dtype: the problems' precision.
         seed: picks the training drops.
-        evaluation_seed: picks the validation and test drops, and splits a file.
+        evaluation_seed: picks the validation and test drops, and splits fixed ones.
+
+    Examples:
+        >>> from capatorch.training import BeamformingData
+        >>> data = BeamformingData(ct.FadingScenario().sample(100), batch_size=16)
+        >>> [len(batch.problem) for batch in data.val_dataloader()]
+        [10]
     """
 
     def __init__(
         self,
-        scenario: ScenarioSettings | list[ScenarioSettings] | None = None,
+        scenario: Any = None,
         *,
-        evaluation_scenario: ScenarioSettings | list[ScenarioSettings] | None = None,
+        evaluation_scenario: Any = None,
         file: str | os.PathLike | None = None,
         file_options: dict[str, Any] | None = None,
         split: tuple[float, float, float] = (0.8, 0.1, 0.1),
@@ -69,10 +75,6 @@ class BeamformingData(LightningDataModule):
         evaluation_seed: int = 0,
     ) -> None:
         super().__init__()
-        self._mixture = Mixture({} if scenario is None else scenario)
-        self._evaluation_mixture = (
-            self._mixture if evaluation_scenario is None else Mixture(evaluation_scenario)
-        )
         self._batch_size = whole_number("batch_size", batch_size, 1)
         self._batches_per_epoch = whole_number("batches_per_epoch", batches_per_epoch, 1)
         self._pool_size = None if pool_size is None else whole_number("pool_size", pool_size, 1)
@@ -88,19 +90,24 @@ class BeamformingData(LightningDataModule):
         self._dtype: torch.dtype = getattr(torch, one_of("dtype", dtype, ("complex64", "complex128")))
         self._seed = whole_number("seed", seed, 0)
         self._evaluation_seed = whole_number("evaluation_seed", evaluation_seed, 0)
-        self._file = None if file is None else os.fspath(file)
-        self._file_parts: list[Problem] = []
-        if self._file is not None:
-            parts = read_parts(self._file, file_options or {}, check_split(split), evaluation_seed)
-            self._file_parts = [part.to(self._dtype) for part in parts]
+        if file is not None:
+            drops = read_drops(os.fspath(file), file_options or {}, self._dtype)
+            self._training = self._evaluation = self._source(drops, split, os.fspath(file))
         elif file_options:
             raise ValueError("file_options is set, but there is no file")
+        elif evaluation_scenario is None:
+            self._training = self._evaluation = self._source(scenario, split)
+        else:
+            # Neither source need keep drops back for the other's parts.
+            _, validation, test = check_split(split)
+            share = validation / (validation + test) if validation + test else 0.5
+            self._training = self._source(scenario, (1, 0, 0))
+            self._evaluation = self._source(evaluation_scenario, (0, share, 1 - share))
         self._stream: BatchStream | None = None
         self._start = 0
         self._evaluation_batches: dict[tuple[int, int, int], list[Batch]] = {}
-        source = self._file or scenario or "the paper's scenario"
         self.hparams.update(
-            drops=str(source),
+            drops=_describe(file or scenario),
             batch_size=self._batch_size,
             pool_size=self._pool_size,
             seed=self._seed,
@@ -120,7 +127,8 @@ class BeamformingData(LightningDataModule):
 
     def train_dataloader(self) -> BatchStream:
         if self._stream is None:
-            draw = self._drawn_batches() if self._file is None else self._file_batches()
+            source = self._training
+            draw = self._drawn_batches(source) if isinstance(source, Mixture) else self._fixed_batches(source)
             if self._pool_size is not None:
                 draw = self._reuse(functools.cache(draw), self._pool_size)
             self._stream = BatchStream(draw, self._batches_per_epoch, self._start)
@@ -132,20 +140,41 @@ class BeamformingData(LightningDataModule):
     def test_dataloader(self) -> FixedBatches:
         return self._evaluation_loader(TEST)
 
-    def _drawn_batches(self) -> Callable[[int], Batch]:
+    def _source(self, given: Any, split: Sequence[float], name: str | None = None) -> Mixture | FixedDrops:
+        given = with_class_path({} if given is None else given)
+        if isinstance(given, Mapping) and "class_path" in given:
+            kind = import_class(given["class_path"])
+            if issubclass(kind, Dataset):
+                flat = {key: value for key, value in given.items() if key not in ("class_path", "init_args")}
+                given = instantiate(kind, init_args_of(given, *flat) | flat)
+        if not holds_drops(given):
+            return Mixture(given)
+        name = name or f"the {type(given).__name__}"
+        return FixedDrops(given, name, check_split(split), self._evaluation_seed, self._dtype)
+
+    def _example(self) -> Problem:
+        """A few drops, without moving the training stream."""
+        if isinstance(self._training, Mixture):
+            return self._training.sample(2, np.random.default_rng(0), self._dtype)
+        return self._training.load(np.zeros(2, dtype=int))
+
+    def _drawn_batches(self, mixture: Mixture) -> Callable[[int], Batch]:
         rank, _ = self._place()
 
         def draw(number: int) -> Batch:
             generator = np.random.default_rng([TRAINING, rank, number, self._seed])
-            return self._observe(self._mixture.sample(self._batch_size, generator, self._dtype), generator)
+            return self._observe(mixture.sample(self._batch_size, generator, self._dtype), generator)
 
         return draw
 
-    def _file_batches(self) -> Callable[[int], Batch]:
+    def _fixed_batches(self, drops: FixedDrops) -> Callable[[int], Batch]:
         rank, processes = self._place()
-        own = self._file_part(TRAINING, processes)[rank::processes]
-        kept = [Batch(drops) for drops in cut(own, self._batch_size)]
-        visit = self._reuse(kept.__getitem__, len(kept))
+        batches = drops.batches(TRAINING, self._batch_size, rank, processes)
+
+        def load(slot: int) -> Batch:
+            return Batch(drops.load(batches[slot]))
+
+        visit = self._reuse(functools.cache(load) if drops.in_memory else load, len(batches))
         if not any(self._errors.values()):
             return visit
         return lambda number: self._observe(
@@ -155,6 +184,8 @@ class BeamformingData(LightningDataModule):
     def _reuse(self, kept: Callable[[int], Batch], size: int) -> Callable[[int], Batch]:
         return lambda number: kept(shuffled_slot(number, size, self._seed))
 
+    # These batches are kept, and inference mode would bar them from autograd for good.
+    @torch.inference_mode(False)
     def _evaluation_loader(self, part: int) -> FixedBatches:
         rank, processes = self._place()
         key = part, rank, processes
@@ -164,18 +195,18 @@ class BeamformingData(LightningDataModule):
         return FixedBatches(self._evaluation_batches[key])
 
     def _whole_batches(self, part: int) -> list[Batch]:
-        size = self._evaluation_batch_size
+        source, size = self._evaluation, self._evaluation_batch_size
 
         def generator(number: int) -> np.random.Generator:
             return np.random.default_rng([part, 0, number, self._evaluation_seed])
 
-        if self._file is not None:
-            pieces = cut(self._file_part(part, 1), size)
+        if isinstance(source, FixedDrops):
+            pieces = map(source.load, source.batches(part, size))
             return [self._observe(drops, generator(number)) for number, drops in enumerate(pieces)]
         batches = []
         for number, start in enumerate(range(0, self._num_drops[part], size)):
             count, random = min(size, self._num_drops[part] - start), generator(number)
-            batches.append(self._observe(self._evaluation_mixture.sample(count, random, self._dtype), random))
+            batches.append(self._observe(source.sample(count, random, self._dtype), random))
         return batches
 
     def _observe(self, truth: Problem, generator: np.random.Generator) -> Batch:
@@ -183,15 +214,14 @@ class BeamformingData(LightningDataModule):
             return Batch(truth)
         return Batch(draw_estimate(truth, **self._errors, seed=int(generator.integers(2**62))), truth)
 
-    def _file_part(self, part: int, needed: int) -> Problem:
-        drops = self._file_parts[part]
-        if len(drops) < needed:
-            raise ValueError(
-                f"split leaves {len(drops)} of the {sum(map(len, self._file_parts))} drops in {self._file} "
-                f"for {PARTS[part]}, which needs at least {needed}"
-            )
-        return drops
-
     def _place(self) -> tuple[int, int]:
         """This process's rank, and the number of processes."""
         return (0, 1) if self.trainer is None else (self.trainer.global_rank, self.trainer.world_size)
+
+
+def _describe(source: Any) -> str:
+    if source is None:
+        return "the paper's scenario"
+    if isinstance(source, Problem) or not holds_drops(source):
+        return str(source)
+    return f"{type(source).__name__} of {len(source)}"

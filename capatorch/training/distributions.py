@@ -1,43 +1,73 @@
 """A scenario's setting in a config: a plain value, or {uniform | log_uniform | choice: [...]}."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
 from capatorch._utils.arguments import one_of, positive_number, whole_number
 
+KINDS = ("uniform", "log_uniform", "choice")
+
+# Takes a setting's name and one of its values, and turns a level such as "30 dBm" into a number.
+ReadLevel = Callable[[str, Any], Any]
+
+
+def is_distribution(given: Any) -> bool:
+    return isinstance(given, Mapping) and len(given) == 1 and next(iter(given)) in KINDS
+
 
 class Distribution:
-    """The values that the setting `name` takes. A `whole` setting draws integers, both ends included."""
+    """The values that the setting `name` takes.
 
-    def __init__(self, name: str, given: Any, *, whole: bool = False) -> None:
+    Args:
+        name: for messages, and for `read_level`.
+        given: what the config says.
+        whole: draw integers, both ends included.
+        nested: a value may be a mapping of further settings, as an objective is.
+        read_level: applied to each value and each end of a range.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        given: Any,
+        *,
+        whole: bool = False,
+        nested: bool = False,
+        read_level: ReadLevel = lambda _, value: value,
+    ) -> None:
         self.whole = whole
-        if not isinstance(given, Mapping):
+        if not isinstance(given, Mapping) or (nested and not is_distribution(given)):
             given = {"choice": [given]}
         if len(given) != 1:
             raise ValueError(f"{name} must be a value, or have one key: uniform, log_uniform or choice")
         ((kind, values),) = given.items()
-        self.kind = one_of(f"the distribution of {name}", kind, ("uniform", "log_uniform", "choice"))
+        self.kind = one_of(f"the distribution of {name}", kind, KINDS)
         if not isinstance(values, list | tuple) or not values:
             raise ValueError(f"{name}: {kind} needs a list of values, not {values!r}")
-        self.values: list[Any] = [tuple(value) if isinstance(value, list) else value for value in values]
+
+        def read(value: Any) -> Any:
+            if isinstance(value, Mapping):
+                return {
+                    key: Distribution(key, part, nested=True, read_level=read_level)
+                    for key, part in sorted(value.items())
+                }
+            return tuple(map(read, value)) if isinstance(value, list | tuple) else read_level(name, value)
+
+        self.values: list[Any] = list(map(read, values))
         if kind != "choice":
-            for end in values:
-                positive_number(f"each end of {name}'s {kind} range", end, allow_zero=kind == "uniform")
-                if whole:
-                    whole_number(name, end, 0)
-            if len(values) != 2 or values[0] > values[1]:
-                raise ValueError(f"{name}: {kind} needs [low, high] with low ≤ high, not {list(values)}")
+            self._settle_range(name, values)
 
     @property
     def fixed(self) -> bool:
-        return len(self.values) == 1
+        return sum(1 for _ in self.extremes()) == 1
 
     def draw(self, generator: np.random.Generator, count: int) -> list[Any]:
         if self.kind == "choice":
-            return [self.values[index] for index in generator.integers(len(self.values), size=count)]
+            chosen = [self.values[index] for index in generator.integers(len(self.values), size=count)]
+            return [draw_each(value, generator) if isinstance(value, dict) else value for value in chosen]
         low, high = self.values
         end = high + 1 if self.whole else high
         if self.kind == "uniform":
@@ -45,3 +75,33 @@ class Distribution:
         else:
             drawn = np.exp(generator.uniform(math.log(low), math.log(end), count))
         return (drawn.astype(int) if self.whole else drawn).clip(low, high).tolist()
+
+    def extremes(self) -> Iterator[Any]:
+        """Every choice, or both ends of the range."""
+        for value in self.values:
+            yield from extremes_of_each(value) if isinstance(value, dict) else [value]
+
+    def _settle_range(self, name: str, given: Any) -> None:
+        if all(isinstance(end, str) and "db" in end.lower() for end in given):
+            # Uniform in decibels.
+            self.kind = "log_uniform"
+        for end in self.values:
+            positive_number(f"each end of {name}'s {self.kind} range", end, allow_zero=self.kind == "uniform")
+            if self.whole:
+                whole_number(name, end, 0)
+        if len(self.values) != 2 or self.values[0] > self.values[1]:
+            raise ValueError(f"{name}: {self.kind} needs [low, high] with low ≤ high, not {list(given)}")
+
+
+def draw_each(settings: Mapping[str, Distribution], generator: np.random.Generator) -> dict[str, Any]:
+    return {name: law.draw(generator, 1)[0] for name, law in settings.items()}
+
+
+def extremes_of_each(settings: Mapping[str, Distribution]) -> Iterator[dict[str, Any]]:
+    """All settings at their first extreme, and then one at a time at each other."""
+    extremes = {name: list(law.extremes()) for name, law in settings.items()}
+    first = {name: values[0] for name, values in extremes.items()}
+    yield first
+    for name, values in extremes.items():
+        for value in values[1:]:
+            yield first | {name: value}

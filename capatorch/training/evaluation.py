@@ -1,98 +1,137 @@
 """Score a network beside fixed solvers, drop by drop, and gather the scores of all processes."""
 
-from collections.abc import Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
-from torch import Tensor, distributed
+from torch import Tensor, nn
 
 from capatorch.nn.unrolled import UnrolledFPBCD
-from capatorch.solvers.base import Solver
+from capatorch.objectives import MinPower, SumRate
 from capatorch.training.batch import Batch
+from capatorch.training.merit import LABELS, OTHER_LABEL, merit_label
+from capatorch.training.network import recorded_tweaks
+from capatorch.training.processes import from_all_processes
+from capatorch.training.rivals import Rivals
 
-FACTORS = ("interference", "leakage", "power")
 # A reference that gets next to nothing on one drop must not flatten a histogram.
 LARGEST_BINNED_SHARE = 3.0
 
 
-class Scores(NamedTuple):
-    """Results on D drops, on the CPU.
-
-    Attributes:
-        wssr: [D], what the network delivers.
-        by_layer: [D, L + 1], its WSSR on the problem it saw, at the start and after each layer.
-        tweaks: [users of all drops, L, 3], the logarithms of the factors named in `FACTORS`.
-        rivals: [D] for each fixed solver. The first is the reference that shares are taken of.
-    """
+class Figures(NamedTuple):
+    """What one solver delivers on D drops, each [D] and on the CPU. See `Delivery`."""
 
     wssr: Tensor
-    by_layer: Tensor
-    tweaks: Tensor
-    rivals: dict[str, Tensor]
+    merit: Tensor
+    meets_floors: Tensor
+
+
+class Scores(NamedTuple):
+    """Results on D drops.
+
+    Attributes:
+        network: the figures of the module in training.
+        rivals: those of each fixed solver. The first is the reference that shares are taken of.
+        by_layer: [D, L + 1], an unrolled network's WSSR on the problem it saw, from the start on.
+        tweaks: the logarithms of the learned factors, by name.
+        labels: what the merit is, for each objective among the drops.
+    """
+
+    network: Figures
+    rivals: dict[str, Figures]
+    by_layer: Tensor | None
+    tweaks: dict[str, Tensor]
+    labels: frozenset[str]
 
     @property
     def reference(self) -> str:
         return next(iter(self.rivals))
 
     @property
+    def label(self) -> str:
+        return next(iter(self.labels)) if len(self.labels) == 1 else OTHER_LABEL
+
+    @property
+    def only_sum_rate(self) -> bool:
+        return self.labels == {LABELS[SumRate]}
+
+    @property
     def shares(self) -> Tensor:
-        """[D], the network's WSSR over the reference's. 0/0 counts as 1."""
-        return _ratio(self.wssr, self.rivals[self.reference])
+        """[D], the network's merit over the reference's."""
+        return share(self.network.merit, self.rivals[self.reference].merit)
 
     @property
     def binnable_shares(self) -> Tensor:
-        return self.shares.clamp_max(LARGEST_BINNED_SHARE)
+        return self.shares.nan_to_num(0.0).clamp(-LARGEST_BINNED_SHARE, LARGEST_BINNED_SHARE)
 
     def metrics(self, stage: str) -> dict[str, float]:
-        mean = self.wssr.mean()
+        merit = self.network.merit.mean()
         values = {
-            f"{stage}/wssr": mean,
-            f"{stage}/share": _ratio(mean, self.rivals[self.reference].mean()),
-            f"{stage}/share_first_percentile": self.shares.quantile(0.01, interpolation="lower"),
-            f"{stage}/num_drops": torch.tensor(len(self.wssr)),
+            f"{stage}/wssr": self.network.wssr.mean(),
+            f"{stage}/objective": merit,
+            f"{stage}/share": share(merit, self.rivals[self.reference].merit.mean()),
+            f"{stage}/share_first_percentile": self.shares.kthvalue(1 + (len(self.shares) - 1) // 100).values,
+            f"{stage}/num_drops": torch.tensor(len(self.shares)),
         }
-        for name, wssr in self.rivals.items():
-            values[f"{stage}_wssr_of/{name}"] = wssr.mean()
-            values[f"{stage}_share_of/{name}"] = _ratio(mean, wssr.mean())
-        for layer, wssr in enumerate(self.by_layer.nanmean(0)):
+        has_floors = LABELS[MinPower] in self.labels
+        if has_floors:
+            values[f"{stage}/floors_met"] = self.network.meets_floors.mean()
+        for name, rival in self.rivals.items():
+            values[f"{stage}_wssr_of/{name}"] = rival.wssr.mean()
+            values[f"{stage}_share_of/{name}"] = share(merit, rival.merit.mean())
+            if not self.only_sum_rate:
+                values[f"{stage}_objective_of/{name}"] = rival.merit.mean()
+            if has_floors:
+                values[f"{stage}_floors_met_of/{name}"] = rival.meets_floors.mean()
+        for layer, wssr in enumerate(() if self.by_layer is None else self.by_layer.nanmean(0)):
             values[f"{stage}_wssr_by_layer/{layer}"] = wssr
         return {name: float(value) for name, value in values.items()}
 
 
-def score_batch(network: UnrolledFPBCD, rivals: Mapping[str, Solver], batch: Batch) -> Scores:
-    outputs: list[list[Tensor]] = [[] for _ in network.tweaks]
-    hooks = [
-        tweak.register_forward_hook(lambda _, __, output, seen=seen: seen.append(output.flatten(0, 1)))
-        for tweak, seen in zip(network.tweaks, outputs, strict=True)
-    ]
-    try:
-        solution = network(batch.problem, history=True)
-    finally:
-        for hook in hooks:
-            hook.remove()
-    assert solution.history is not None
+def share(merit: Tensor, reference: Tensor) -> Tensor:
+    """Their ratio, with 0/0 as 1. Of a negative reference, too, more than 1 means better."""
+    ratio = torch.where(reference < 0, 2 - merit / reference, merit / reference)
+    return torch.where(merit == reference, 1.0, ratio)
+
+
+def score_batch(network: nn.Module, rivals: Rivals, batch: Batch) -> Scores:
+    with recorded_tweaks(network) as tweaks:
+        solution, delivery = batch.solve(network, history=isinstance(network, UnrolledFPBCD))
     return Scores(
-        _to_host(batch.delivered_wssr(solution)),
-        _to_host(solution.history),
-        _to_host(torch.stack([torch.cat(seen) for seen in outputs], 1)),
-        {name: _to_host(batch.answer(solver).wssr) for name, solver in rivals.items()},
+        Figures(*map(_to_host, (delivery.wssr, delivery.merit(), delivery.meets_floors()))),
+        {
+            name: Figures(*map(_to_host, (answer.wssr, answer.merit, answer.meets_floors)))
+            for name, answer in rivals.answers(batch).items()
+        },
+        None if solution.history is None else _to_host(solution.history),
+        {name: _to_host(torch.cat(values)) for name, values in tweaks.items()},
+        frozenset([merit_label(delivery.objective)]),
     )
 
 
-def gather(batches: Sequence[Scores]) -> Scores:
-    """Join this process's batches with those of every other process."""
-    if distributed.is_available() and distributed.is_initialized():
-        ranks: list[Sequence[Scores]] = [[]] * distributed.get_world_size()
-        distributed.all_gather_object(ranks, batches)
-        batches = [scores for rank in ranks for scores in rank]
-    wssr, by_layer, tweaks, rivals = zip(*batches, strict=True)
-    joined = {name: torch.cat([part[name] for part in rivals]) for name in rivals[0]}
-    return Scores(torch.cat(wssr), torch.cat(by_layer), torch.cat(tweaks), joined)
+def gather(own: Sequence[Scores]) -> Scores:
+    """Join this process's batches with those of every other. A baseline must have solved them all."""
+    batches = [scores for process in from_all_processes(own) for scores in process]
+    names = [name for name in batches[0].rivals if all(name in scores.rivals for scores in batches)]
+    histories = [scores.by_layer for scores in batches if scores.by_layer is not None]
+    comparable = len(histories) == len(batches) and len({history.shape[1] for history in histories}) == 1
+    tweaks = defaultdict(list)
+    for scores in batches:
+        for name, values in scores.tweaks.items():
+            tweaks[name].append(values)
+    return Scores(
+        _join([scores.network for scores in batches]),
+        {name: _join([scores.rivals[name] for scores in batches]) for name in names},
+        torch.cat(histories) if comparable else None,
+        {name: torch.cat(values) for name, values in tweaks.items()},
+        frozenset().union(*(scores.labels for scores in batches)),
+    )
+
+
+def _join(parts: Sequence[Figures]) -> Figures:
+    return Figures(*map(torch.cat, zip(*parts, strict=True)))
 
 
 def _to_host(values: Tensor) -> Tensor:
     return values.detach().cpu().double()
-
-
-def _ratio(wssr: Tensor, reference: Tensor) -> Tensor:
-    return torch.where(wssr == reference, 1.0, wssr / reference)

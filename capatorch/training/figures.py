@@ -10,7 +10,7 @@ from torch import Tensor
 
 from capatorch.plots import plot_currents, plot_received_power
 from capatorch.solution import Solution
-from capatorch.training.evaluation import Scores
+from capatorch.training.evaluation import Scores, share
 
 WSSR_LABEL = "Mean WSSR (bit/s/Hz)"
 LINE_STYLES = ("--", "-.", ":")
@@ -18,33 +18,37 @@ USERS_SHOWN = 4
 
 
 def wssr_by_layer(scores: Scores, *, on_estimates: bool) -> Figure:
+    assert scores.by_layer is not None
     figure, ax = _new()
     label = "network, on its estimates" if on_estimates else "network"
     ax.plot(scores.by_layer.nanmean(0), "o-", color="C0", label=label)
     if on_estimates:
-        ax.plot(scores.by_layer.shape[1] - 1, scores.wssr.mean(), "*", color="C0", ms=12, label="network")
-    for index, ((name, wssr), style) in enumerate(
+        last = scores.by_layer.shape[1] - 1
+        ax.plot(last, scores.network.wssr.mean(), "*", color="C0", ms=12, label="network")
+    for index, ((name, rival), style) in enumerate(
         zip(scores.rivals.items(), itertools.cycle(LINE_STYLES)), 1
     ):
-        ax.axhline(wssr.mean().item(), color=f"C{index}", linestyle=style, label=name)
+        ax.axhline(rival.wssr.mean().item(), color=f"C{index}", linestyle=style, label=name)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.set(xlabel="Layers run", ylabel=WSSR_LABEL)
     ax.legend()
     return figure
 
 
-def wssr_by_power(powers: Tensor, network: Tensor, rivals: Mapping[str, Tensor]) -> Figure:
-    """Mean WSSR at each of `powers`, and below it the share of the first rival, where small gaps show."""
+def merit_by_power(
+    powers: Tensor, network: Tensor, rivals: Mapping[str, Tensor], *, label: str, on_aperture: bool
+) -> Figure:
+    """The mean merit at each of `powers`, and below it the share of the first rival, where gaps show."""
     figure = Figure(figsize=(5.6, 4.2), layout="constrained")
     top, bottom = figure.subplots(2, sharex=True)
     reference_name, reference = next(iter(rivals.items()))
     styles = itertools.chain(["o-"], itertools.cycle(LINE_STYLES))
-    for (name, wssr), style in zip([("network", network), *rivals.items()], styles, strict=False):
-        top.semilogx(powers, wssr, style, label=name)
-        bottom.semilogx(powers, 100 * wssr / reference, style)
-    top.set(ylabel="WSSR (bit/s/Hz)")
+    for (name, merit), style in zip([("network", network), *rivals.items()], styles, strict=False):
+        top.semilogx(powers, merit, style, label=name)
+        bottom.semilogx(powers, 100 * share(merit, reference), style)
+    top.set_title(f"Mean {label}", fontsize="medium")
     top.legend()
-    bottom.set(xlabel="Power budget (A²)", ylabel=f"% of {reference_name}")
+    bottom.set(xlabel="Power budget (A²)" if on_aperture else "Power budget", ylabel=f"% of {reference_name}")
     return figure
 
 
@@ -53,7 +57,7 @@ def share_histogram(scores: Scores) -> Figure:
     percent = 100 * scores.binnable_shares
     # A margin, because shares that differ only by rounding cannot be binned.
     ax.hist(percent, bins=40, range=(percent.min().item() - 0.05, percent.max().item() + 0.05), log=True)
-    ax.set(xlabel=f"A drop's WSSR (% of {scores.reference})", ylabel="Drops")
+    ax.set(xlabel=f"A drop's share of {scores.reference} (%)", ylabel="Drops")
     return figure
 
 

@@ -1,61 +1,100 @@
 """Batches from a weighted mixture of scenarios whose settings are themselves random."""
 
-import dataclasses
-from collections.abc import Mapping, Sequence
+import contextlib
+import inspect
+import random
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 
 from capatorch._utils.arguments import one_of, positive_number
+from capatorch._utils.class_paths import import_class, instantiate, is_class_path
+from capatorch._utils.levels import Kind, parse_level
 from capatorch.problem import Problem
 from capatorch.scenarios import FadingScenario, Scenario
-from capatorch.training.distributions import Distribution
+from capatorch.training.batch import one_batch_axis
+from capatorch.training.distributions import Distribution, draw_each, extremes_of_each, is_distribution
 
-KINDS: dict[str, type[Scenario] | type[FadingScenario]] = {"positions": Scenario, "fading": FadingScenario}
+KINDS: dict[str, type] = {"positions": Scenario, "fading": FadingScenario}
 WEIGHT_RULES = ("equal", "random")
 LOWEST_RANDOM_WEIGHT = 0.1
+LEVELS: dict[str, tuple[Kind, ...]] = {
+    # With positions, and then with channels.
+    "power": ("aperture_power", "channel_power"),
+    "circuit_power": ("aperture_power", "channel_power"),
+    "noise": ("aperture_noise", "channel_noise"),
+    "frequency": ("frequency",),
+    **dict.fromkeys(("width", "height", "center", "x_range", "y_range", "z_range"), ("length",)),
+}
+
+
+class GivenScenario:
+    """One part of a mixture: an object with `sample`, which is used as it is."""
+
+    proportion = 1.0
+
+    def __init__(self, scenario: Any) -> None:
+        if isinstance(scenario, type) or not callable(getattr(scenario, "sample", None)):
+            raise TypeError(
+                "scenario must be an object with a method `sample`, the settings of one, a Problem "
+                f"or a Dataset, not {scenario!r:.80}"
+            )
+        self._scenario = scenario
+
+    def sample(self, count: int, generator: np.random.Generator, dtype: torch.dtype) -> Problem:
+        scenario, seed = self._scenario, int(generator.integers(2**62))
+        if type(scenario) in KINDS.values():
+            return scenario.sample(count, seed=seed, dtype=dtype)
+        accepted = inspect.signature(scenario.sample).parameters
+        takes_all = any(parameter.kind is parameter.VAR_KEYWORD for parameter in accepted.values())
+        options = {"seed": seed, "dtype": dtype}
+        with _global_generators_seeded(seed):
+            problem = scenario.sample(
+                count, **{name: value for name, value in options.items() if takes_all or name in accepted}
+            )
+        if not isinstance(problem, Problem) or problem.batch_shape != (count,):
+            raise TypeError(
+                f"{type(scenario).__name__}.sample({count}) must return a Problem of batch shape "
+                f"[{count}], not {problem!r:.80}"
+            )
+        return one_batch_axis(problem).to(dtype)
 
 
 class RandomScenario:
-    """One part of a mixture. Power and weights are drawn for each sample, all else for each batch."""
+    """One part of a mixture: a class and its settings, which are drawn anew for each batch.
 
-    def __init__(self, given: Mapping[str, Any] | Scenario | FadingScenario) -> None:
-        if isinstance(given, Scenario | FadingScenario):
-            given = vars(given) | {"kind": "positions" if isinstance(given, Scenario) else "fading"}
-        if not isinstance(given, Mapping):
-            raise TypeError(f"scenario must be a Scenario, a FadingScenario or their settings, not {given!r}")
+    Random weights are drawn for each sample, and so is the power of our own two classes.
+    """
+
+    def __init__(self, given: Mapping[str, Any]) -> None:
         settings = dict(given)
-        kind = one_of("a scenario's kind", settings.pop("kind", "positions"), tuple(KINDS))
         self.proportion = positive_number("proportion", settings.pop("proportion", 1.0))
-        self._class = KINDS[kind]
-        fields = {field.name: field for field in dataclasses.fields(self._class)}
-        for name in settings.keys() - fields.keys():
-            raise ValueError(f"a scenario of kind {kind} has no setting {name!r}; it has {', '.join(fields)}")
-        weights = Distribution("weights", settings.pop("weights", None) or "equal")
-        self._weight_rules = None
-        if all(isinstance(value, tuple) for value in weights.values):
-            settings["weights"] = {"choice": weights.values}
+        if "class_path" in settings:
+            self._class, title = import_class(settings.pop("class_path")), given["class_path"]
+            settings = dict(settings.pop("init_args", None) or {}) | settings
         else:
-            for rule in weights.values:
-                one_of("weights that are not a list of numbers", rule, WEIGHT_RULES)
-            self._weight_rules = weights
-        for name, value in settings.items():
-            if isinstance(value, list | tuple) and not name.endswith("_range"):
-                raise ValueError(
-                    f"{name} is a list: write {{uniform: ...}}, {{log_uniform: ...}} or {{choice: ...}}"
-                )
-        self._settings = {
-            # Sorted, so that the drops do not depend on the order of a config's keys.
-            name: Distribution(name, settings[name], whole=fields[name].type in (int, int | None))
-            for name in sorted(settings)
-        }
-        self._check_extremes()
+            kind = one_of("a scenario's kind", settings.pop("kind", "positions"), tuple(KINDS))
+            self._class, title = KINDS[kind], f"a scenario of kind {kind}"
+        self._ours = self._class in KINDS.values()
+        self._parameters = inspect.signature(self._class).parameters
+        if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in self._parameters.values()):
+            for name in settings.keys() - self._parameters.keys():
+                raise ValueError(f"{title} has no setting {name!r}; it has {', '.join(self._parameters)}")
+        derived = issubclass(self._class, Scenario | FadingScenario)
+        self._weight_rules = _take_weight_rules(settings) if derived else None
+        # Sorted, so that the drops do not depend on the order of a config's keys.
+        self._settings = {name: self._law(name, settings[name]) for name in sorted(settings)}
+        # Built at every choice and range end now, so that no mistake waits an hour to show.
+        built = [self._build(ends, np.random.default_rng(0)) for ends in extremes_of_each(self._settings)]
+        constant = len(built) == 1 and settings.get("collusion") != "random"
+        self._constant = built[0] if constant else None
 
     def sample(self, count: int, generator: np.random.Generator, dtype: torch.dtype) -> Problem:
-        scenario = self._class(**{name: law.draw(generator, 1)[0] for name, law in self._settings.items()})
-        problem = scenario.sample(count, seed=int(generator.integers(2**62)), dtype=dtype)
-        power, weights = self._settings.get("power"), None
+        scenario = self._constant or self._build(draw_each(self._settings, generator), generator)
+        problem = scenario.sample(count, generator, dtype)
+        power, weights = self._settings.get("power") if self._ours else None, None
         if self._weight_rules is not None and "random" in self._weight_rules.values:
             weights = np.exp(generator.uniform(np.log(LOWEST_RANDOM_WEIGHT), 0, (count, problem.num_users)))
             weights[np.array(self._weight_rules.draw(generator, count)) == "equal"] = 1.0
@@ -64,13 +103,40 @@ class RandomScenario:
             return problem
         return problem.replace(power=None if power is None else power.draw(generator, count), weights=weights)
 
-    def _check_extremes(self) -> None:
-        """Build the scenario at every choice and range end now, so that no mistake waits an hour to show."""
-        first = {name: law.values[0] for name, law in self._settings.items()}
-        self._class(**first)
-        for name, law in self._settings.items():
-            for value in law.values[1:]:
-                self._class(**first | {name: value})
+    def _build(self, settings: dict[str, Any], generator: np.random.Generator) -> GivenScenario:
+        if settings.get("collusion") == "random" and "num_eavesdroppers" in self._parameters:
+            count = settings.get("num_eavesdroppers", self._parameters["num_eavesdroppers"].default)
+            settings = settings | {"collusion": _random_coalitions(count, generator)}
+        return GivenScenario(instantiate(self._class, settings))
+
+    def _law(self, name: str, given: Any) -> Distribution:
+        parameter = self._parameters.get(name, inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY))
+        annotation = parameter.annotation
+        if self._ours and isinstance(given, list | tuple) and isinstance(parameter.default, int | float):
+            raise ValueError(
+                f"{name} is a list: write {{uniform: ...}}, {{log_uniform: ...}} or {{choice: ...}}"
+            )
+        whole = annotation in (int, int | None, "int", "int | None")
+        if (
+            annotation is parameter.empty
+            and is_distribution(given)
+            and not isinstance(parameter.default, float)
+        ):
+            (ends,) = given.values()
+            whole = isinstance(ends, list | tuple) and all(isinstance(end, int) for end in ends)
+        nested = not self._ours or name == "objective"
+        return Distribution(name, given, whole=whole, nested=nested, read_level=self._read_level)
+
+    def _read_level(self, name: str, value: Any) -> Any:
+        if name not in LEVELS:
+            return value
+        if issubclass(self._class, Scenario | FadingScenario):
+            return parse_level(name, value, LEVELS[name][-issubclass(self._class, FadingScenario)])
+        # A user's class may be of either kind, or mean something else by the name.
+        for kind in LEVELS[name]:
+            with contextlib.suppress(ValueError):
+                return parse_level(name, value, kind)
+        return value
 
 
 class Mixture:
@@ -80,7 +146,10 @@ class Mixture:
         parts = given if isinstance(given, Sequence) and not isinstance(given, str) else [given]
         if not parts:
             raise ValueError("scenario is an empty list")
-        self._parts = [RandomScenario(part) for part in parts]
+        self._parts = [
+            RandomScenario(part) if isinstance(part, Mapping) else GivenScenario(part)
+            for part in map(with_class_path, parts)
+        ]
         proportions = np.array([part.proportion for part in self._parts])
         self._chances = proportions / proportions.sum()
 
@@ -88,3 +157,44 @@ class Mixture:
         return self._parts[generator.choice(len(self._parts), p=self._chances)].sample(
             count, generator, dtype
         )
+
+
+def with_class_path(given: Any) -> Any:
+    """A bare class path stands for a mapping with only that."""
+    return {"class_path": given} if isinstance(given, str) and is_class_path(given) else given
+
+
+def _take_weight_rules(settings: dict[str, Any]) -> Distribution | None:
+    """Remove `weights` from the settings if it names rules rather than numbers."""
+    weights = Distribution("weights", settings.get("weights") or "equal")
+    if all(isinstance(value, tuple) for value in weights.values):
+        return None
+    for rule in weights.values:
+        one_of("weights that are not a list of numbers", rule, WEIGHT_RULES)
+    settings.pop("weights", None)
+    return weights
+
+
+def _random_coalitions(num_eavesdroppers: int, generator: np.random.Generator) -> tuple[int, ...]:
+    """From 2 to Q − 1 coalitions where Q allows, since "all" and "none" are the other two cases."""
+    if not isinstance(num_eavesdroppers, int) or num_eavesdroppers < 0:
+        return ()  # The scenario says what is wrong with that count.
+    low, high = (2, num_eavesdroppers - 1) if num_eavesdroppers > 2 else (1, max(num_eavesdroppers, 1))
+    count = generator.integers(low, high, endpoint=True)
+    labels = np.concatenate([np.arange(count), generator.integers(count, size=num_eavesdroppers)])
+    return tuple(generator.permutation(labels[:num_eavesdroppers]).tolist())
+
+
+@contextlib.contextmanager
+def _global_generators_seeded(seed: int) -> Iterator[None]:
+    """So that a `sample` that calls `torch.randn` and the like also repeats, and differs between ranks."""
+    numpy_state, python_state = np.random.get_state(), random.getstate()
+    try:
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(seed)
+            np.random.seed(divmod(seed, 2**32))
+            random.seed(seed)
+            yield
+    finally:
+        np.random.set_state(numpy_state)
+        random.setstate(python_state)

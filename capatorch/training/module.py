@@ -1,129 +1,164 @@
 """The LightningModule."""
 
 import math
+import os
+import warnings
 from collections import defaultdict
-from collections.abc import Sequence
-from contextlib import ExitStack
+from contextlib import nullcontext
 from typing import Any
 
 import torch
 from lightning.pytorch import LightningModule
 from lightning.pytorch.loggers import TensorBoardLogger
-from torch import Tensor
+from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from capatorch._utils.arguments import positive_number, whole_number
-from capatorch.nn.unrolled import UnrolledFPBCD
-from capatorch.nn.weights_file import CHECKPOINT_KEY, weights_record
+from capatorch._utils.tensors import full_precision
+from capatorch.nn.module_file import write_record
+from capatorch.nn.weights_file import CHECKPOINT_KEY
+from capatorch.objectives import SumRate
 from capatorch.problem import Problem
-from capatorch.registry import build_solver
+from capatorch.registry import SolverSpec
 from capatorch.solution import Solution
-from capatorch.training.batch import Batch
+from capatorch.training import checkpoints, network
+from capatorch.training.batch import Batch, as_batch
 from capatorch.training.dashboard import Dashboard
+from capatorch.training.data import BeamformingData
 from capatorch.training.evaluation import Scores, gather, score_batch
-from capatorch.training.losses import current_distance, loss_weights, relative_wssr
+from capatorch.training.losses import RATE_TERMS, TERMS, Attempt, loss_weights
+from capatorch.training.rivals import DEFAULT_BASELINES, Baselines, Rivals
 from capatorch.training.schedule import warmup_cosine
-
-# What resuming needs beyond Lightning's own entries.
-PROGRESS_KEY = "capatorch_progress"
-
-
-def holds_run(path: str) -> bool:
-    """Whether a network's file is a checkpoint that training can resume from."""
-    return PROGRESS_KEY in torch.load(path, map_location="cpu", weights_only=True)
-
-
-def _detach_inputs(_: torch.nn.Module, inputs: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
-    return tuple(values.detach() for values in inputs)
 
 
 class BeamformingModule(LightningModule):
-    """Trains an unrolled network with Adam, and scores it beside fixed solvers.
+    r"""Trains any module from `Problem` to `Solution` with Adam, and scores it beside fixed solvers.
+
+    No labels are needed: the default loss is the problem's objective, which for the sum rate $R$ is
+    $-R / (R + 1)$ with no gradient through the divisor. Losses and scores are computed from the returned
+    currents, scaled down to the budget, and never from the rates that a module reports.
+
+    A fixed solver is a module, a name such as "accelerated", a network's file, a class path, or a
+    mapping with `class_path`, `init_args` and `weights`.
 
     Args:
-        solver: the network. It is unfrozen, and trained in place.
-        loss: "wssr", "relative_wssr" or "distance", or a weight for each of them to mix.
-        target: the solver whose currents the distance is taken to, by name or as a network's file.
+        solver: the network, which is trained in place. It gets problems with one batch axis. A frozen
+            one is unfrozen.
+        loss: "relative_objective", "objective", "relative_wssr", "wssr" or "distance", or a weight for
+            each of them to mix.
+        target: the fixed solver whose currents the distance is taken to.
         learning_rate: the peak, reached after the warm-up. A cosine takes it to zero at the run's end.
         warmup_steps: steps over which the rate rises.
         max_gradient_norm: longer gradients are scaled down to this.
-        detach_features: in training, let no gradient flow back through what the tweaks see. That path
-            carries most of the gradient's noise.
-        reference: the solver that shares are taken of.
-        baselines: further solvers to score on the same drops.
+        detach_features: in training, let no gradient flow back through what an unrolled network's tweaks
+            see. That path carries most of the gradient's noise.
+        reference: the fixed solver that shares are taken of.
+        baselines: further fixed solvers to score on the same drops, in a list or by names of your choice.
         figure_interval: draw TensorBoard's figures every so many epochs and at the end; 0 draws none.
+
+    Examples:
+        >>> from capatorch.training import BeamformingModule
+        >>> module = BeamformingModule(ct.UnrolledFPBCD(2), reference=ct.RZF(), baselines=["zf"])
+        >>> module(ct.Scenario().sample(4)).wssr.shape
+        torch.Size([4])
     """
 
     def __init__(
         self,
-        solver: UnrolledFPBCD,
+        solver: nn.Module,
         *,
-        loss: str | dict[str, float] = "relative_wssr",
-        target: str = "multistart",
+        loss: str | dict[str, float] = "relative_objective",
+        target: SolverSpec = "multistart",
         learning_rate: float = 3e-3,
         warmup_steps: int = 20,
         max_gradient_norm: float = 1.0,
         detach_features: bool = False,
-        reference: str = "multistart",
-        baselines: Sequence[str] = ("fpbcd", "zf"),
+        reference: SolverSpec = "multistart",
+        baselines: Baselines = DEFAULT_BASELINES,
         figure_interval: int = 5,
     ) -> None:
         super().__init__()
-        if not isinstance(solver, UnrolledFPBCD):
-            raise TypeError(f"solver must be an UnrolledFPBCD, not {type(solver).__name__}")
-        if isinstance(baselines, str):
-            raise TypeError(f"baselines must be a list of names, such as [{baselines!r}]")
-        self.solver = solver.requires_grad_().train()
+        if not isinstance(solver, nn.Module):
+            raise TypeError(f"solver must be a torch module from Problem to Solution, not {solver!r:.60}")
+        if detach_features and not network.tweaks_of(solver):
+            raise ValueError(f"detach_features needs an UnrolledFPBCD, and {type(solver).__name__} has none")
         self._loss_weights = loss_weights(loss)
         self._learning_rate = positive_number("learning_rate", learning_rate)
         self._warmup_steps = whole_number("warmup_steps", warmup_steps, 0)
         self._max_gradient_norm = positive_number("max_gradient_norm", max_gradient_norm)
         self._detach_features = detach_features
         self._figure_interval = whole_number("figure_interval", figure_interval, 0)
-        # Plain dicts, so that fixed solvers stay out of the parameters and the checkpoints.
-        self._fixed = {name: build_solver(name) for name in (reference, *baselines, target)}
-        self._rivals = {name: self._fixed[name] for name in (reference, *baselines)}
-        self._target = target
+        self._rivals = Rivals(solver, reference, baselines, target)
+        network.unfreeze(solver)
+        self.solver = solver.train()
+        self._init_args: network.InitArgs = None
         self._total_steps: float = math.inf
         self._skipped_steps = 0
-        self._random_state: Tensor | None = None
+        self._random_states: list[checkpoints.RandomState] = []
         self._recent: defaultdict[str, list[Tensor]] = defaultdict(list)
         self._scores: list[Scores] = []
 
     def forward(self, problem: Problem) -> Solution:
         return self.solver(problem)
 
+    def save_network(self, path: str | os.PathLike[str]) -> None:
+        """Write the network alone, atomically, as `capatorch fit` does. The file holds no code."""
+        write_record(path, network.record_of(self.solver, self._init_args))
+
     def setup(self, stage: str) -> None:
         self._stage = "test" if stage == "test" else "val"
         self._dashboard = Dashboard(self._stage, self.solver, self._rivals)
         self._announced = False
+        checkpoints.save_atomically(self.trainer)
+        self._rivals.move_to(self.trainer.strategy.root_device)
+        data = self.trainer.datamodule  # type: ignore[attr-defined]
+        if network.has_lazy_layers(self.solver) and isinstance(data, BeamformingData):
+            # DDP and the optimiser need the layers' sizes before the first step.
+            with torch.inference_mode(False), torch.no_grad():
+                self.solver(data._example().to(self.device))
 
     def configure_optimizers(self) -> Optimizer:
-        return torch.optim.Adam(self.solver.parameters(), lr=self._learning_rate, fused=True)
+        parameters = list(self.solver.parameters())
+        if not parameters:
+            raise ValueError(f"{type(self.solver).__name__} has no parameters to train")
+        # Lightning leaves gradients scaled for a fused optimiser, and they could then not be clipped.
+        scaled = getattr(self.trainer.precision_plugin, "scaler", None) is not None
+        fused = not scaled and all(parameter.is_floating_point() for parameter in parameters)
+        return torch.optim.Adam(parameters, lr=self._learning_rate, fused=fused)
 
     def on_train_start(self) -> None:
         total = self.trainer.estimated_stepping_batches
         self._total_steps = total if total > 0 else math.inf
-        if self._random_state is not None:
-            torch.set_rng_state(self._random_state.cpu())
-            self._random_state = None
+        if self._random_states:
+            state = self._random_states[self.global_rank % len(self._random_states)]
+            checkpoints.restore_random_state(state, self.device)
+            self._random_states = []
 
-    def training_step(self, batch: Batch) -> Tensor:
-        with ExitStack() as hooks:
-            for tweak in self.solver.tweaks if self._detach_features else ():
-                hooks.enter_context(tweak.register_forward_pre_hook(_detach_inputs))
-            solution = self.solver(batch.problem)
-        wssr = batch.delivered_wssr(solution)
-        terms = {"wssr": -wssr, "relative_wssr": -relative_wssr(wssr)}
-        if "distance" in self._loss_weights:
-            target = batch.answer(self._fixed[self._target]).coefficients
-            terms["distance"] = current_distance(batch.problem, solution.coefficients, target)
-            self._note("train/distance", terms["distance"].mean())
-        loss = (
-            torch.stack([weight * terms[name] for name, weight in self._loss_weights.items()]).sum(0).mean()
-        )
+    def training_step(self, batch: Batch | Problem) -> Tensor:
+        batch = as_batch(batch)
+        with network.detached_features(self.solver) if self._detach_features else nullcontext():
+            solution, delivery = batch.solve(self.solver)
+        attempt = Attempt(batch, solution, delivery, self._rivals.target)
+        with full_precision(batch.problem.device):
+            terms = {name: TERMS[name](attempt) for name in self._loss_weights}
+            loss = torch.stack([self._loss_weights[name] * terms[name] for name in terms]).sum(0).mean()
+        if torch.is_grad_enabled() and not loss.requires_grad:
+            raise ValueError(f"the currents of {type(self.solver).__name__} depend on none of its parameters")
         self._note("train/loss", loss)
-        self._note("train/wssr", wssr.mean())
+        self._note("train/wssr", delivery.wssr.mean())
+        self._note("train/objective", delivery.merit().mean())
+        for name, term in terms.items():
+            if name not in RATE_TERMS:
+                self._note(f"train/{name}", term.mean())
+        if not isinstance(delivery.objective, SumRate) and terms.keys() <= {"wssr", "relative_wssr"}:
+            warnings.warn(
+                f"the loss is the sum rate, but the objective is {type(delivery.objective).__name__}: "
+                "loss='relative_objective' trains for that",
+                stacklevel=1,
+            )
+        if self._trainer is not None and self.trainer.world_size > 1:
+            # DDP waits for every parameter's gradient, also of a part that this batch did not use.
+            loss = loss + 0 * sum(value.real.sum() for value in self.solver.parameters())
         return loss
 
     def on_before_optimizer_step(self, optimizer: Optimizer) -> None:
@@ -143,11 +178,23 @@ class BeamformingModule(LightningModule):
         if interval and (step % interval == 0 or step == self._total_steps):
             self._log_training(step, rate)
 
-    def validation_step(self, batch: Batch) -> None:
-        self._scores.append(score_batch(self.solver, self._rivals, batch))
-        self._dashboard.pick_examples(batch)
+    def on_train_end(self) -> None:
+        if 2 * self._skipped_steps > self.global_step:
+            warnings.warn(
+                f"{self._skipped_steps} of {self.global_step} steps were skipped, as their gradients "
+                "held NaN or infinity",
+                stacklevel=1,
+            )
 
-    def test_step(self, batch: Batch) -> None:
+    def validation_step(self, batch: Batch | Problem) -> None:
+        # Out of inference mode: a module may keep what it makes, and a solver may need autograd inside.
+        with torch.inference_mode(False), torch.no_grad():
+            batch = as_batch(batch)
+            if len(batch.problem):
+                self._scores.append(score_batch(self.solver, self._rivals, batch))
+                self._dashboard.pick_examples(batch)
+
+    def test_step(self, batch: Batch | Problem) -> None:
         self.validation_step(batch)
 
     def on_validation_start(self) -> None:
@@ -163,22 +210,15 @@ class BeamformingModule(LightningModule):
         self._log_evaluation()
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        state = self.solver.state_dict()
-        if not all(value.isfinite().all() for value in state.values()):
-            raise ValueError("the weights hold NaN or infinity, so no checkpoint was written")
-        checkpoint[CHECKPOINT_KEY] = weights_record(self.solver._config(), state)
-        # The random state matters to tweaks with dropout, and Lightning does not store it.
-        checkpoint[PROGRESS_KEY] = {"skipped_steps": self._skipped_steps, "random": torch.get_rng_state()}
+        checkpoint[CHECKPOINT_KEY] = network.record_of(self.solver, self._init_args)
+        checkpoint[checkpoints.PROGRESS_KEY] = checkpoints.progress_record(self._skipped_steps, self.device)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        if PROGRESS_KEY not in checkpoint:
-            raise ValueError("this checkpoint was not written by capatorch's training")
-        stored = checkpoint[CHECKPOINT_KEY]["config"]
-        for name, value in self.solver._config().items():
+        self._skipped_steps, self._random_states = checkpoints.read_progress(checkpoint)
+        stored = checkpoint[CHECKPOINT_KEY].get("config", {})
+        for name, value in network.settings_of(self.solver).items():
             if stored.get(name, value) != value:
                 raise ValueError(f"the checkpoint has {name}={stored[name]!r}, but the solver has {value!r}")
-        self._skipped_steps = checkpoint[PROGRESS_KEY]["skipped_steps"]
-        self._random_state = checkpoint[PROGRESS_KEY]["random"]
 
     def _note(self, name: str, value: Tensor) -> None:
         """Far cheaper than `self.log` at every step."""
@@ -189,19 +229,22 @@ class BeamformingModule(LightningModule):
         for name, values in self._recent.items():
             metrics[name] = float(self.trainer.strategy.reduce(torch.stack(values).nanmean()))
         self._recent.clear()
-        for layer, tweak in enumerate(self.solver.tweaks, 1):
-            if gradients := [value.grad for value in tweak.parameters() if value.grad is not None]:
-                metrics[f"train_clipped_gradient_norm/layer_{layer}"] = float(
-                    torch.nn.utils.get_total_norm(gradients)
-                )
+        for part, norm in network.gradient_norms(self.solver).items():
+            metrics[f"train_clipped_gradient_norm/{part}"] = norm
         for logger in self.loggers:
             logger.log_metrics(metrics, step)
 
+    @torch.inference_mode(False)
+    @torch.no_grad()
     def _log_evaluation(self) -> None:
         scores = gather(self._scores)
+        self._merit_label = scores.label
         metrics = scores.metrics(self._stage)
+        headline = [
+            f"{self._stage}/{name}" for name in ("wssr" if scores.only_sum_rate else "objective", "share")
+        ]
         for name, value in metrics.items():
-            self.log(name, value, prog_bar=name in ("val/wssr", "val/share"), sync_dist=True)
+            self.log(name, value, prog_bar=self._stage == "val" and name in headline, sync_dist=True)
         if self.trainer.sanity_checking or not self.trainer.is_global_zero:
             return
         # The step that Lightning gives the numbers logged above.
@@ -213,9 +256,8 @@ class BeamformingModule(LightningModule):
                 continue
             if not self._announced:
                 # TensorBoard ties hyperparameters to metrics, which do not exist before now.
-                headline = {name: metrics[name] for name in (f"{self._stage}/wssr", f"{self._stage}/share")}
-                logger.log_hyperparams(self._hyperparameters(), headline, step)
-                self._dashboard.write_layout(logger.experiment)
+                logger.log_hyperparams(self._hyperparameters(), {tag: metrics[tag] for tag in headline}, step)
+                self._dashboard.write_layout(logger.experiment, scores)
             self._dashboard.write_distributions(logger.experiment, scores, step)
             if self._figures_due():
                 self._dashboard.write_figures(logger.experiment, scores, step)
@@ -231,9 +273,9 @@ class BeamformingModule(LightningModule):
     def _hyperparameters(self) -> dict[str, Any]:
         data = getattr(self.trainer.datamodule, "hparams", {})  # type: ignore[attr-defined]
         return {
-            **self.solver._config(),
+            **network.settings_of(self.solver, self._init_args),
             "loss": " + ".join(f"{weight:g} {name}" for name, weight in self._loss_weights.items()),
-            "target": self._target,
+            "target": self._rivals.target_name,
             "learning_rate": self._learning_rate,
             "warmup_steps": self._warmup_steps,
             "max_gradient_norm": self._max_gradient_norm,

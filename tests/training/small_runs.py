@@ -75,3 +75,25 @@ class RecordRank(Callback):
     def on_train_end(self, trainer, module):
         record = {"grams": torch.cat(self.grams), "weights": weights_of(module.solver), "pid": os.getpid()}
         torch.save(record, f"rank{trainer.global_rank}.pt")
+
+
+class Regularizer(torch.nn.Module):
+    """A user's own network, and no `Solver`: regularised zero forcing with a learned loading and power."""
+
+    def __init__(self, start=3.0, dropout=0.0):
+        super().__init__()
+        self.log_loading = torch.nn.Parameter(torch.tensor(float(start)))
+        self.log_share = torch.nn.Parameter(torch.tensor(0.0))
+        self.dropout = torch.nn.Dropout(dropout)
+        self.unused = torch.nn.Linear(1, 1)
+
+    def precoder(self, problem):
+        h = problem.channels
+        loading = self.dropout(self.log_loading.expand(len(h), 1, 1)).exp()
+        beams = torch.linalg.solve(h.mH @ h + loading * torch.eye(h.shape[-1]).to(h), h.mH)
+        beams = beams[..., : problem.num_users]
+        scale = (problem.power * self.log_share.exp()).sqrt() / torch.linalg.matrix_norm(beams)
+        return beams * scale[:, None, None]
+
+    def forward(self, problem):
+        return ct.Solution.from_precoder(problem, self.precoder(problem))

@@ -1,0 +1,82 @@
+"""The fixed solvers of a run: the reference, the baselines and the target."""
+
+import copy
+import os
+import warnings
+from collections.abc import Mapping, Sequence
+
+import torch
+from torch import nn
+
+from capatorch.registry import SolverSpec, build_solver
+from capatorch.training.batch import Answer, Batch
+
+DEFAULT_BASELINES = ("fpbcd", "zf")
+
+Baselines = Sequence[SolverSpec] | Mapping[str, SolverSpec]
+
+
+class Rivals:
+    """Not a module, so that fixed solvers stay out of the parameters and the checkpoints.
+
+    Attributes:
+        solvers: by the names that logs use. The reference comes first, then the baselines.
+        target: the solver that losses may compare with.
+        target_name: its name in logs.
+    """
+
+    def __init__(
+        self, network: nn.Module, reference: SolverSpec, baselines: Baselines, target: SolverSpec
+    ) -> None:
+        if isinstance(baselines, str | nn.Module) or (
+            isinstance(baselines, Mapping) and "class_path" in baselines
+        ):
+            raise TypeError(f"baselines must be a list of solvers, such as [{_name(baselines)!r}]")
+        self._network = network
+        self._built: list[tuple[SolverSpec, nn.Module]] = []
+        self.solvers = {_name(reference): self._build(reference)}
+        named = baselines.items() if isinstance(baselines, Mapping) else ((_name(b), b) for b in baselines)
+        for given, spec in named:
+            name, solver, count = str(given), self._build(spec), 1
+            while self.solvers.get(name, solver) is not solver:
+                count += 1
+                name = f"{given}_{count}"
+            self.solvers[name] = solver
+        self.target, self.target_name = self._build(target), _name(target)
+        self._chosen = isinstance(baselines, Mapping) or tuple(baselines) != DEFAULT_BASELINES
+
+    def move_to(self, device: torch.device) -> None:
+        for _, solver in self._built:
+            solver.to(device)
+
+    def answers(self, batch: Batch) -> dict[str, Answer]:
+        """A baseline that cannot serve the batch's model leaves the run."""
+        answers: dict[str, Answer] = {}
+        for name, solver in list(self.solvers.items()):
+            try:
+                answers[name] = batch.answer(solver)
+            except (ValueError, NotImplementedError) as error:
+                if not answers or batch.problem.is_paper_model:
+                    raise
+                del self.solvers[name]
+                if self._chosen:
+                    warnings.warn(f"the baseline {name} is left out: {error}", stacklevel=1)
+        return answers
+
+    def _build(self, spec: SolverSpec) -> nn.Module:
+        """One solver for equal specs, so that a batch is solved once for all its roles."""
+        for known, solver in self._built:
+            if known == spec:
+                return solver
+        solver = build_solver(spec)
+        if set(solver.parameters()) & set(self._network.parameters()):
+            # It stands for the network as it is now, and must not learn along.
+            solver = copy.deepcopy(solver)
+        self._built.append((spec, solver.eval()))
+        return solver
+
+
+def _name(spec: object) -> str:
+    if isinstance(spec, Mapping):
+        return str(spec.get("class_path")).rpartition(".")[2]
+    return os.fspath(spec) if isinstance(spec, str | os.PathLike) else type(spec).__name__
