@@ -1,8 +1,8 @@
 """Movable antennas
 
-Channels are differentiable in the positions of the antennas, and the solver's optimum in the channels. Here each
-of nine antennas slides within a cell of its own, which keeps neighbours half a wavelength apart, to suit one
-scene of four users and two eavesdroppers. The optimum found is a local one.
+Channels are differentiable in the positions of the antennas, and the solver's optimum in the channels. Here
+each of nine antennas slides within a cell of its own, which keeps neighbours half a wavelength apart, to
+suit one scene of four users and two eavesdroppers. The optimum found is a local one.
 """
 
 import matplotlib.pyplot as plt

@@ -1,8 +1,8 @@
 r"""FP-BCD from its parts
 
-`capatorch.optim` holds each step of the paper's method as a plain function. Put in order, they give `ct.FPBCD`
-to rounding. To try an idea, replace one line and keep the rest: here the bisection for the power multiplier
-$\lambda$ gives way to a closed form. The picture shows how both converge.
+`capatorch.optim` holds each step of the paper's method as a plain function. Put in order, they give
+`ct.FPBCD` to rounding. To try an idea, replace one line and keep the rest: here the bisection for the power
+multiplier $\lambda$ gives way to a closed form. The picture shows how both converge.
 """
 
 import matplotlib.pyplot as plt

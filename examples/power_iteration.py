@@ -1,9 +1,9 @@
 r"""Another paper's method, as a solver of your own
 
-The generalised power iteration of Choi et al. ([arXiv:2207.09823](https://arxiv.org/abs/2207.09823)), written
-for eavesdroppers who collude and cancel interference. Stack the beams into one vector $v$ of unit length. Each
-rate is then the logarithm of a ratio of quadratic forms, a stationary point has $A(v) v = B(v) v$, and the
-method repeats $v \leftarrow B^{-1} A v$. Both matrices have one block for each stream.
+The generalised power iteration of Choi et al. ([arXiv:2207.09823](https://arxiv.org/abs/2207.09823)),
+written for eavesdroppers who collude and cancel interference. Stack the beams into one vector $v$ of unit
+length. Each rate is then the logarithm of a ratio of quadratic forms, a stationary point has $A(v) v = B(v)
+v$, and the method repeats $v \leftarrow B^{-1} A v$. Both matrices have one block for each stream.
 
 The class holds only the algorithm. Units, batches, the budget and the scoring come from `ct.Solver`.
 """

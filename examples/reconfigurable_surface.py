@@ -1,8 +1,9 @@
 r"""The phases of a reconfigurable surface
 
-A surface with phases $\phi$ adds a reflected path to the direct one: $H = D + R\,\mathrm{diag}(e^{j\phi})\,G$. The
-best precoder depends on $\phi$, and `gradient="implicit"` differentiates that optimum without storing the
-iterations. So the joint design is an ordinary loop of gradient steps on $\phi$, for all scenes at once.
+A surface with phases $\phi$ adds a reflected path to the direct one: $H = D +
+R\,\mathrm{diag}(e^{j\phi})\,G$. The best precoder depends on $\phi$, and `gradient="implicit"`
+differentiates that optimum without storing the iterations. So the joint design is an ordinary loop of
+gradient steps on $\phi$, for all scenes at once.
 """
 
 import math

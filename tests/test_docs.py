@@ -1,5 +1,6 @@
-"""Every example in the README and the docs runs, and every link leads somewhere."""
+"""Every example in the README, the docs and the docstrings runs, and every link leads somewhere."""
 
+import doctest
 import importlib
 import re
 import shlex
@@ -8,15 +9,33 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pytest
+import torch
 from scipy.io import savemat
 
+import capatorch as ct
 from capatorch.cli import main
 from capatorch.io.config import read_yaml
 from capatorch.training import BeamformingData
 from tests.solvers.helpers import gaussian
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+PUBLIC_MODULES = [
+    "",
+    ".objectives",
+    ".metrics",
+    ".optim",
+    ".io",
+    ".plots",
+    ".experiments",
+    ".training",
+    ".testing",
+]
+MODULES_WITH_EXAMPLES = [
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+    for path in sorted((ROOT / "capatorch").rglob("*.py"))
+    if b">>> " in path.read_bytes()
+]
 
 FEW_DROPS = "--data.num_validation_drops=2 --data.num_test_drops=2 --model.figure_interval=0"
 # Appended to a documented command, to cut it down to seconds.
@@ -89,8 +108,17 @@ def test_links_lead_somewhere(page):
         assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
 
 
-@pytest.mark.parametrize("package", ["", ".io", ".plots", ".experiments", ".training"])
-def test_every_public_name_is_in_the_reference(package):
-    reference = read(ROOT / "docs" / "api.md")
-    for name in importlib.import_module(f"capatorch{package}").__all__:
-        assert re.search(rf"`{name}\b", reference), name
+@pytest.mark.parametrize("module", MODULES_WITH_EXAMPLES)
+def test_docstring_examples_run(module, empty_folder):
+    runner, report = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE), []
+    source = importlib.import_module(module)
+    for test in doctest.DocTestFinder().find(source, globs={"ct": ct, "torch": torch, "__name__": "example"}):
+        runner.run(test, out=report.append)
+    assert not runner.failures, "".join(report)
+    assert runner.tries == len(re.findall(r"^\s*>>> ", read(Path(source.__file__)), re.M))
+
+
+@pytest.mark.parametrize("package", PUBLIC_MODULES)
+def test_every_public_name_has_a_docstring(package):
+    module = importlib.import_module(f"capatorch{package}")
+    assert not [name for name in module.__all__ if not getattr(module, name).__doc__]
