@@ -9,6 +9,7 @@ from torch import Tensor
 from capatorch._utils.batching import chunk_size, join
 from capatorch._utils.tensors import full_precision
 from capatorch.channels.aperture import Aperture
+from capatorch.channels.compiling import gram_in_kernel
 from capatorch.channels.green import Receivers, Sources, Targets, response, response_parts
 from capatorch.channels.quadrature import Orders, flat_grid, gauss_legendre
 from capatorch.channels.scratch import Workspace
@@ -59,7 +60,10 @@ class ContinuousAperture(Aperture):
             return self._integrate(receivers.take(samples), others and others.take(samples), orders)
 
         with full_precision(receivers.positions.device):
-            integrals = self._integrate_by_order(self._orders(receivers, others), integrate)
+            orders = self._orders(receivers, others)
+            if others is None and (gram := gram_in_kernel(self, receivers, orders)) is not None:
+                return gram
+            integrals = self._integrate_by_order(orders, integrate)
         return _unpack(integrals) if others is None else integrals
 
     def _integrate(self, rows: Receivers, columns: Receivers | None, orders: Orders) -> Tensor:

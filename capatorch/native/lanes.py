@@ -274,6 +274,20 @@ def in_lane(_: Any, x: Any, lane: Any) -> Any:
 
 
 @intrinsic
+def lane_sum(_: Any, x: Any) -> Any:
+    """The sum over the lanes, as a number. Halves are added, so its order is fixed."""
+
+    def lower(context: Any, builder: Any, _: Any, values: list[Any]) -> Any:
+        total = values[0]
+        while (half := total.type.count // 2) > 0:
+            places = [ir.VectorType(cgutils.int32_t, half)(list(range(at, at + half))) for at in (0, half)]
+            total = builder.fadd(*(builder.shuffle_vector(total, total, place) for place in places))
+        return builder.extract_element(total, cgutils.int32_t(0))
+
+    return x.scalar(x), lower
+
+
+@intrinsic
 def by_precision(_: Any, like: Any, if_single: Any, if_double: Any) -> Any:
     """One of two values, chosen when compiling by the precision of the lanes or record `like`."""
     chosen = 1 if like.precision == types.float32 else 2

@@ -26,17 +26,19 @@ def launch(
     precision: np.dtype,
     count: int,
     seconds_each: float,
+    together: int = LANES,
 ) -> None:
     """Call `function(*arguments, memory, start, stop)` on ranges that cover `count` samples.
 
-    `memory` holds a `workspace` of these `sizes`. `seconds_each` is a rough cost of one sample.
+    `memory` holds a `workspace` of these `sizes`. `seconds_each` is a rough cost of one sample, and
+    ranges start at multiples of `together`.
     """
     length = _length_of(workspace, precision, sizes)
     compiled = machine_code(function, precision.name, (*arguments, np.empty(0, precision), 0, 0))
     threads, seconds = torch.get_num_threads(), count * seconds_each
     # Several shares for each thread, so that all end together.
     share_seconds = seconds if threads == 1 else max(seconds / (8 * threads), SHORTEST_SHARE_SECONDS)
-    share = LANES * (int(min(share_seconds, LONGEST_SHARE_SECONDS) / seconds_each) // LANES + 1)
+    share = together * (int(min(share_seconds, LONGEST_SHARE_SECONDS) / seconds_each) // together + 1)
     starts = iter(range(0, count, share))
 
     def work() -> None:

@@ -1,0 +1,142 @@
+"""Positions to Gram matrices, as in `channels/continuous.py` and `channels/green.py`.
+
+Scenes differ in their rules, so here the lanes hold points of one scene. The work is in double precision.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from capatorch.channels.aperture import Aperture
+from capatorch.channels.green import Receivers
+from capatorch.channels.quadrature import gauss_legendre
+from capatorch.native.elementary import phasor
+from capatorch.native.jit import inlined
+from capatorch.native.lanes import LANES, conj, lane_sum
+from capatorch.native.launch import launch
+from capatorch.native.records import RECEIVERS, Block, Record, complexes, numbers, placed_in, reals
+
+# A rule is summed in strips of this many times `LANES` points, whose responses stay in the cache.
+STRIP = 17
+
+
+class Scenes(NamedTuple):
+    """The rule of order n on [−1/2, 1/2] is `nodes` and `root_weights` from `starts[n]` on."""
+
+    positions: Any
+    polarization: Any
+    orders: Any
+    starts: Any
+    nodes: Any
+    root_weights: Any
+    width: float
+    height: float
+    wavelength: float
+    gain: float
+
+
+class Strip(Record):
+    x = reals(STRIP)
+    y = reals(STRIP)
+    gain = reals(STRIP)
+    amplitude = reals(STRIP)
+    cycles = reals(STRIP)
+    responses = complexes(RECEIVERS, STRIP)
+
+
+_strip = placed_in(Strip)
+
+
+def aperture_gram(aperture: Aperture, receivers: Receivers, orders: Tensor, seconds_each: float) -> Tensor:
+    """[B, N, N], with `orders` [B, 2] points along x and y."""
+    positions = receivers.positions.double()
+    distinct = orders.flatten().bincount().nonzero().flatten().tolist()
+    nodes, weights = (
+        torch.cat(part) for part in zip(*(gauss_legendre(n, 1, positions) for n in distinct), strict=True)
+    )
+    starts = np.zeros(distinct[-1] + 1, np.int64)
+    starts[distinct] = np.cumsum(distinct) - distinct
+    arrays = (
+        positions,
+        receivers.unit_vectors().to(positions).expand_as(positions),
+        orders,
+        torch.from_numpy(starts),
+        nodes,
+        weights.sqrt(),
+    )
+    gain = math.sqrt(aperture.width * aperture.height) * aperture.impedance / (2 * aperture.wavelength)
+    sizes = aperture.width, aperture.height, aperture.wavelength, gain
+    scenes = Scenes(*(array.numpy(force=True) for array in arrays), *map(float, sizes))
+    count, size = positions.shape[:2]
+    gram = np.empty((count, size, size), np.complex128)
+    launch(
+        integrate, (scenes, gram), Strip, (0, size, 0), np.dtype(np.float64), count, seconds_each, together=1
+    )
+    return torch.from_numpy(gram).to(receivers.positions.dtype.to_complex())
+
+
+def integrate(scenes: Scenes, gram: Any, memory: Any, start: int, stop: int) -> None:
+    size = gram.shape[1]
+    strip = _strip(memory, (0, size, 0))
+    for scene in range(start, stop):
+        points = scenes.orders[scene, 0] * scenes.orders[scene, 1]
+        for first in range(0, points, STRIP * LANES):
+            length = _lay_out(scenes, scene, first, min(points - first, STRIP * LANES), strip)
+            for n in range(size):
+                _respond(scenes, scene, n, strip, length, strip.responses[n])
+            for n in range(size):
+                for m in range(n + 1):
+                    row, column = strip.responses[n], strip.responses[m]
+                    total = row[0] * conj(column[0])
+                    for i in range(1, length):
+                        total += row[i] * conj(column[i])
+                    entry = complex(lane_sum(total.real), lane_sum(total.imag) if m < n else 0.0)
+                    entry += gram[scene, n, m] if first else 0
+                    gram[scene, m, n], gram[scene, n, m] = entry.conjugate(), entry
+
+
+@inlined
+def _lay_out(scenes: Scenes, scene: int, first: int, count: int, strip: Strip) -> int:
+    """Put `count` points of the scene's rule into lanes, and return how many groups they fill."""
+    x, y, gain = numbers(strip.x)[0], numbers(strip.y)[0], numbers(strip.gain)[0]
+    along_y, length = scenes.orders[scene, 1], (count + LANES - 1) // LANES
+    start_x, start_y = scenes.starts[scenes.orders[scene, 0]], scenes.starts[along_y]
+    i, j = start_x + first // along_y, start_y + first % along_y
+    for point in range(count):
+        x[point], y[point] = scenes.nodes[i] * scenes.width, scenes.nodes[j] * scenes.height
+        gain[point] = scenes.root_weights[i] * scenes.root_weights[j] * scenes.gain
+        i, j = (i + 1, start_y) if j + 1 == start_y + along_y else (i, j + 1)
+    for point in range(count, length * LANES):
+        x[point], y[point], gain[point] = x[0], y[0], 0.0
+    return length
+
+
+@inlined
+def _respond(scenes: Scenes, scene: int, n: int, strip: Strip, length: int, response: Block) -> None:
+    """gain · j exp(−j2πR/λ) / R · ûᵀ (I − d dᵀ/R²) ŷ at each point, for d = r − s and R = |d|."""
+    x, y, z = scenes.positions[scene, n, 0], scenes.positions[scene, n, 1], scenes.positions[scene, n, 2]
+    ux, uy, uz = (
+        scenes.polarization[scene, n, 0],
+        scenes.polarization[scene, n, 1],
+        scenes.polarization[scene, n, 2],
+    )
+    radius, per_metre = math.sqrt(x * x + y * y + z * z), 1 / scenes.wavelength
+    central = 0.25 - radius / scenes.wavelength
+    central -= np.trunc(central)
+    for i in range(length):
+        dx, dy = x - strip.x[i], y - strip.y[i]
+        across = dx * dx + z * z
+        distance = math.sqrt(across + dy * dy)
+        # One division gives both 1/R and 1/(|r| + R).
+        inverse = 1 / (distance * (radius + distance))
+        nearness = inverse * (radius + distance)
+        projection = uy * across - (ux * dx + uz * z) * dy
+        strip.amplitude[i] = (projection * nearness) * (nearness * nearness * strip.gain[i])
+        # |r| − R as (|r|² − R²) / (|r| + R), which does not cancel.
+        shortcut = (strip.x[i] * (x + dx) + strip.y[i] * (y + dy)) * (inverse * distance)
+        strip.cycles[i] = central + shortcut * per_metre
+    for i in range(length):
+        response[i] = phasor(strip.cycles[i]) * strip.amplitude[i]
