@@ -95,7 +95,7 @@ def public_names() -> dict[str, tuple[str, list[str]]]:
     """Each page's title and dotted names."""
     package = importlib.import_module("capatorch")
     pages: dict[str, tuple[str, list[str]]] = {page: (title, []) for page, (title, _) in CORE_PAGES.items()}
-    for name in sorted(package.__all__):
+    for name in sorted(package.__all__, key=lambda name: (name.endswith("Warning"), name)):
         if not inspect.ismodule(value := getattr(package, name)):
             part = value.__module__.split(".")[1]
             page = next((page for page, (_, parts) in CORE_PAGES.items() if part in parts), "solvers")
