@@ -11,6 +11,7 @@ from capatorch.metrics import Score
 from capatorch.problem import Problem
 from capatorch.solution import Solution, Status
 from capatorch.solvers.base import Solver
+from capatorch.solvers.compiling import compiled_if_worthwhile
 from capatorch.training.merit import Delivery
 
 
@@ -53,10 +54,12 @@ class Batch:
             score: Score = solution if solution.problem is truth else solution.evaluate(truth)
         return solution, Delivery.of(score, solution.status, truth, self.problem.power)
 
-    def answer(self, solver: nn.Module) -> Answer:
+    def answer(self, solver: nn.Module, total: int = 0) -> Answer:
+        """With `total`, the drops of the whole job, native kernels are used if that pays."""
         if solver not in self._answers:
             with torch.no_grad():
-                solution, delivery = self.solve(solver)
+                fastest = compiled_if_worthwhile(solver, self.problem, total) if total else solver
+                solution, delivery = self.solve(fastest)
                 self._answers[solver] = Answer(
                     solution._streams(), delivery.wssr, delivery.merit(), delivery.meets_floors()
                 )

@@ -103,7 +103,7 @@ def _write_histogram(writer: SummaryWriter, tag: str, values: Tensor, step: int)
         # A margin, because values that differ only by rounding cannot be binned.
         margin = 1e-6 * max(1.0, abs(low), abs(high))
         edges = np.linspace(low - margin, high + margin, min(MOST_BINS, math.isqrt(len(values))) + 1)
-        writer.add_histogram(tag, values, step, bins=edges)  # type: ignore[arg-type]
+        writer.add_histogram(tag, values, step, bins=edges)
 
 
 def _at_several_powers(batch: Batch) -> Batch:

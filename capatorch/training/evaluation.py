@@ -95,14 +95,14 @@ def share(merit: Tensor, reference: Tensor) -> Tensor:
     return torch.where(merit == reference, 1.0, ratio)
 
 
-def score_batch(network: nn.Module, rivals: Rivals, batch: Batch) -> Scores:
+def score_batch(network: nn.Module, rivals: Rivals, batch: Batch, num_batches: int) -> Scores:
     with recorded_tweaks(network) as tweaks:
         solution, delivery = batch.solve(network, history=isinstance(network, UnrolledFPBCD))
     return Scores(
         Figures(*map(_to_host, (delivery.wssr, delivery.merit(), delivery.meets_floors()))),
         {
             name: Figures(*map(_to_host, (answer.wssr, answer.merit, answer.meets_floors)))
-            for name, answer in rivals.answers(batch).items()
+            for name, answer in rivals.answers(batch, num_batches).items()
         },
         None if solution.history is None else _to_host(solution.history),
         {name: _to_host(torch.cat(values)) for name, values in tweaks.items()},

@@ -33,7 +33,7 @@ def holds_drops(given: Any) -> bool:
 
 def read_drops(path: str, options: Mapping[str, Any], dtype: torch.dtype) -> Problem:
     # A file in single precision would be judged by that precision's range before it is cast.
-    precision = {"precision": "double"} if dtype == torch.complex128 else {}
+    precision: dict[str, Any] = {"precision": "double"} if dtype == torch.complex128 else {}
     with working_folder_importable():
         return read_problem(path, **precision | dict(options))
 

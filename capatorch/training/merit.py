@@ -12,7 +12,7 @@ from capatorch.solution import Status
 
 # Below this secrecy rate, in bit/s/Hz, proportional fairness sees one that is positive and still has a slope.
 SMALL_RATE = 0.05
-# What a floor missed by all of it costs, against 1 for the whole budget. The larger, the fewer are missed.
+# The cost of missing a whole floor, in nepers of power. The larger it is, the fewer floors are missed.
 FLOOR_PENALTY = 10.0
 
 LABELS = {
@@ -75,8 +75,9 @@ class Delivery(NamedTuple):
         With `relative` the gradient is that of a logarithm, so that drops of any SNR count alike.
         """
         if isinstance(self.objective, MinPower):
-            cost = self._used_share().log() if relative else self._used_share() - 1
-            return -torch.where(self.meets_floors(), cost, FLOOR_PENALTY * self._shortfall().sum(-1))
+            # Always a logarithm, or the penalty's balance would depend on how generous the budget is.
+            penalty = FLOOR_PENALTY * self._shortfall().sum(-1)
+            return -torch.where(self.meets_floors(), self._used_share().log(), penalty)
         if isinstance(self.objective, ProportionalFair):
             continued = SMALL_RATE**2 / (2 * SMALL_RATE - self.margins.clamp_max(SMALL_RATE))
             value = self._value(self.margins.where(self.margins > SMALL_RATE, continued))

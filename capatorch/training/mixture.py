@@ -13,20 +13,19 @@ from capatorch._utils.arguments import one_of, positive_number
 from capatorch._utils.class_paths import import_class, instantiate, is_class_path
 from capatorch._utils.levels import Kind, parse_level
 from capatorch.problem import Problem
-from capatorch.scenarios import FadingScenario, Scenario
+from capatorch.scenarios import BaseScenario, FadingScenario, Scenario
+from capatorch.scenarios.base import read_setting
 from capatorch.training.batch import one_batch_axis
 from capatorch.training.distributions import Distribution, draw_each, extremes_of_each, is_distribution
 
 KINDS: dict[str, type] = {"positions": Scenario, "fading": FadingScenario}
 WEIGHT_RULES = ("equal", "random")
 LOWEST_RANDOM_WEIGHT = 0.1
+# What these names may measure in a user's class, which does not say.
 LEVELS: dict[str, tuple[Kind, ...]] = {
-    # With positions, and then with channels.
     "power": ("aperture_power", "channel_power"),
-    "circuit_power": ("aperture_power", "channel_power"),
     "noise": ("aperture_noise", "channel_noise"),
     "frequency": ("frequency",),
-    **dict.fromkeys(("width", "height", "center", "x_range", "y_range", "z_range"), ("length",)),
 }
 
 
@@ -49,7 +48,7 @@ class GivenScenario:
             return scenario.sample(count, seed=seed, dtype=dtype)
         accepted = inspect.signature(scenario.sample).parameters
         takes_all = any(parameter.kind is parameter.VAR_KEYWORD for parameter in accepted.values())
-        options = {"seed": seed, "dtype": dtype}
+        options = {"seed": seed, "dtype": dtype, "device": "cpu"}
         with _global_generators_seeded(seed):
             problem = scenario.sample(
                 count, **{name: value for name, value in options.items() if takes_all or name in accepted}
@@ -82,14 +81,13 @@ class RandomScenario:
         if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in self._parameters.values()):
             for name in settings.keys() - self._parameters.keys():
                 raise ValueError(f"{title} has no setting {name!r}; it has {', '.join(self._parameters)}")
-        derived = issubclass(self._class, Scenario | FadingScenario)
-        self._weight_rules = _take_weight_rules(settings) if derived else None
+        self._weight_rules = _take_weight_rules(settings) if issubclass(self._class, BaseScenario) else None
         # Sorted, so that the drops do not depend on the order of a config's keys.
         self._settings = {name: self._law(name, settings[name]) for name in sorted(settings)}
         # Built at every choice and range end now, so that no mistake waits an hour to show.
         built = [self._build(ends, np.random.default_rng(0)) for ends in extremes_of_each(self._settings)]
-        constant = len(built) == 1 and settings.get("collusion") != "random"
-        self._constant = built[0] if constant else None
+        labels_drawn = "collusion" in settings and "random" in self._settings["collusion"].values
+        self._constant = built[0] if len(built) == 1 and not labels_drawn else None
 
     def sample(self, count: int, generator: np.random.Generator, dtype: torch.dtype) -> Problem:
         scenario = self._constant or self._build(draw_each(self._settings, generator), generator)
@@ -128,12 +126,8 @@ class RandomScenario:
         return Distribution(name, given, whole=whole, nested=nested, read_level=self._read_level)
 
     def _read_level(self, name: str, value: Any) -> Any:
-        if name not in LEVELS:
-            return value
-        if issubclass(self._class, Scenario | FadingScenario):
-            return parse_level(name, value, LEVELS[name][-issubclass(self._class, FadingScenario)])
-        # A user's class may be of either kind, or mean something else by the name.
-        for kind in LEVELS[name]:
+        value = read_setting(self._class, name, value)
+        for kind in LEVELS.get(name, ()):
             with contextlib.suppress(ValueError):
                 return parse_level(name, value, kind)
         return value

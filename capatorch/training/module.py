@@ -92,7 +92,7 @@ class BeamformingModule(LightningModule):
         network.unfreeze(solver)
         self.solver = solver.train()
         self._init_args: network.InitArgs = None
-        self._total_steps: float = math.inf
+        self._total_steps: float = 0
         self._skipped_steps = 0
         self._random_states: list[checkpoints.RandomState] = []
         self._recent: defaultdict[str, list[Tensor]] = defaultdict(list)
@@ -138,7 +138,8 @@ class BeamformingModule(LightningModule):
         batch = as_batch(batch)
         with network.detached_features(self.solver) if self._detach_features else nullcontext():
             solution, delivery = batch.solve(self.solver)
-        attempt = Attempt(batch, solution, delivery, self._rivals.target)
+        target = self._rivals.target(self._total_steps * len(batch.problem))
+        attempt = Attempt(batch, solution, delivery, target)
         with full_precision(batch.problem.device):
             terms = {name: TERMS[name](attempt) for name in self._loss_weights}
             loss = torch.stack([self._loss_weights[name] * terms[name] for name in terms]).sum(0).mean()
@@ -191,17 +192,17 @@ class BeamformingModule(LightningModule):
         with torch.inference_mode(False), torch.no_grad():
             batch = as_batch(batch)
             if len(batch.problem):
-                self._scores.append(score_batch(self.solver, self._rivals, batch))
+                self._scores.append(score_batch(self.solver, self._rivals, batch, self._num_batches))
                 self._dashboard.pick_examples(batch)
 
     def test_step(self, batch: Batch | Problem) -> None:
         self.validation_step(batch)
 
     def on_validation_start(self) -> None:
-        self._scores.clear()
+        self._start_evaluation(self.trainer.num_val_batches)
 
     def on_test_start(self) -> None:
-        self._scores.clear()
+        self._start_evaluation(self.trainer.num_test_batches)
 
     def on_validation_epoch_end(self) -> None:
         self._log_evaluation()
@@ -219,6 +220,10 @@ class BeamformingModule(LightningModule):
         for name, value in network.settings_of(self.solver).items():
             if stored.get(name, value) != value:
                 raise ValueError(f"the checkpoint has {name}={stored[name]!r}, but the solver has {value!r}")
+
+    def _start_evaluation(self, num_batches: list[int | float]) -> None:
+        self._scores.clear()
+        self._num_batches = max(1, sum(int(count) for count in num_batches if count < math.inf))
 
     def _note(self, name: str, value: Tensor) -> None:
         """Far cheaper than `self.log` at every step."""

@@ -9,9 +9,11 @@ import torch
 from torch import nn
 
 from capatorch.registry import SolverSpec, build_solver
+from capatorch.solvers.compiling import with_kernels
 from capatorch.training.batch import Answer, Batch
 
 DEFAULT_BASELINES = ("fpbcd", "zf")
+DROPS_WORTH_KERNELS = 20_000
 
 Baselines = Sequence[SolverSpec] | Mapping[str, SolverSpec]
 
@@ -21,8 +23,7 @@ class Rivals:
 
     Attributes:
         solvers: by the names that logs use. The reference comes first, then the baselines.
-        target: the solver that losses may compare with.
-        target_name: its name in logs.
+        target_name: the target's name in logs.
     """
 
     def __init__(
@@ -42,19 +43,27 @@ class Rivals:
                 count += 1
                 name = f"{given}_{count}"
             self.solvers[name] = solver
-        self.target, self.target_name = self._build(target), _name(target)
+        self._target, self.target_name = self._build(target), _name(target)
+        self._native_target = with_kernels(self._target)
         self._chosen = isinstance(baselines, Mapping) or tuple(baselines) != DEFAULT_BASELINES
 
     def move_to(self, device: torch.device) -> None:
         for _, solver in self._built:
             solver.to(device)
 
-    def answers(self, batch: Batch) -> dict[str, Answer]:
-        """A baseline that cannot serve the batch's model leaves the run."""
+    def target(self, total: float) -> nn.Module:
+        """The solver that losses compare with, in a run that trains on `total` drops.
+
+        Whether kernels are cached plays no part, since their rounding must not change a seed's run.
+        """
+        return self._native_target if total >= DROPS_WORTH_KERNELS else self._target
+
+    def answers(self, batch: Batch, num_batches: int = 1) -> dict[str, Answer]:
+        """For one of `num_batches` such batches. A baseline that cannot serve its model leaves the run."""
         answers: dict[str, Answer] = {}
         for name, solver in list(self.solvers.items()):
             try:
-                answers[name] = batch.answer(solver)
+                answers[name] = batch.answer(solver, num_batches * len(batch.problem))
             except (ValueError, NotImplementedError) as error:
                 if not answers or batch.problem.is_paper_model:
                     raise

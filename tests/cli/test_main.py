@@ -1,5 +1,6 @@
 import importlib.util
 import os
+import re
 import subprocess
 import sys
 from importlib.metadata import version
@@ -22,7 +23,8 @@ def fail_with(monkeypatch, error):
 def test_help_lists_the_commands(capsys, arguments):
     assert main(arguments) == 0
     listed = [line.split()[0] for line in capsys.readouterr().out.splitlines() if line.startswith("  ")]
-    assert listed == ["demo", "solve", "reproduce", "fit", "validate", "test"]
+    assert listed == list(COMMANDS)
+    assert {"demo", "solve", "reproduce", "fit", "validate", "test"} <= set(listed)
 
 
 def test_every_command_has_its_module():
@@ -65,7 +67,7 @@ def test_solving_in_an_ascii_terminal_loads_neither_lightning_nor_matplotlib():
     command = [sys.executable, "-X", "importtime", "-m", "capatorch", "solve", EXAMPLES / "positions.csv"]
     environment = os.environ | {"PYTHONIOENCODING": "ascii"}
     result = subprocess.run(command, capture_output=True, text=True, env=environment, check=True)
-    assert "3 Chlo?" in result.stdout
+    assert re.search("3 Chlo[e?]", result.stdout)
     imported = {line.split("|")[-1].strip() for line in result.stderr.splitlines()}
     assert "torch" in imported
     assert not imported & {"lightning", "matplotlib"}

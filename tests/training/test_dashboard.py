@@ -52,3 +52,22 @@ def test_other_loggers_get_the_numbers(tmp_path):
     header = (tmp_path / "metrics.csv").read_text().splitlines()[0].split(",")
     assert {"train/loss", "val/share"} <= set(header)
     assert "learning_rate" in (tmp_path / "hparams.yaml").read_text()
+
+
+def test_a_network_equal_to_its_reference_gets_its_histograms(tmp_path):
+    logger, data = TensorBoardLogger(tmp_path), small_data(scenario={"num_users": 1, "num_eavesdroppers": 0})
+    (metrics,) = small_trainer(logger=logger).validate(small_module(), data, verbose=False)
+    assert metrics["val/share"] == pytest.approx(1)
+    assert events(logger.log_dir).Histograms("val/share_per_drop")[0].histogram_value.num == 8
+
+
+def test_no_picture_or_histogram_ends_a_run(tmp_path, monkeypatch):
+    def fail(*_, **__):
+        raise RuntimeError("no ink")
+
+    monkeypatch.setattr("capatorch.training.figures._new", fail)
+    monkeypatch.setattr("torch.utils.tensorboard.SummaryWriter.add_histogram", fail)
+    logger = TensorBoardLogger(tmp_path)
+    with pytest.warns(UserWarning, match="could not be drawn: RuntimeError: no ink"):
+        small_trainer(logger=logger).validate(small_module(figure_interval=1), small_data(), verbose=False)
+    assert events(logger.log_dir).Tags()["images"] == ["val_figures/wssr_by_power"]

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import torch
 
+import capatorch as ct
 from tests.training.small_runs import small_data
 
 
@@ -97,3 +98,13 @@ def test_an_empty_part_of_a_file_is_named(channel_file):
 def test_a_bad_option_is_named(option):
     with pytest.raises(ValueError, match=next(iter(option))):
         small_data(**option)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_file_in_single_precision_is_judged_by_the_precision_of_the_run(tmp_path):
+    channels = np.random.default_rng(0).normal(size=(20, 2, 4, 2)) @ [1, 1j]
+    np.savez(tmp_path / "single.npz", user_channels=channels.astype(np.complex64))
+    options = {"file": tmp_path / "single.npz", "file_options": {"power": 1e7, "noise": 1}}
+    assert next(iter(small_data(**options).val_dataloader())).problem.dtype == torch.complex128
+    with pytest.warns(ct.PrecisionWarning, match="Use complex128"):
+        small_data(**options, dtype="complex64")

@@ -36,6 +36,9 @@ def test_ranks_train_on_their_own_drops_and_report_one_result(tmp_path, monkeypa
     assert torch.equal(first["weights"], second["weights"])
     assert torch.equal(first["weights"], weights_of(ct.UnrolledFPBCD.load(run / "checkpoints/last.ckpt")))
 
+    progress = torch.load(run / "checkpoints/last.ckpt", weights_only=True)["capatorch_progress"]
+    assert len(progress["random"]) == 2
+
     network = f"--network={run / 'network.pt'}"
     assert main(["validate", CONFIG, network]) == 0
     alone = series(events("runs/version1-validate/version_0"), "val/wssr")[-1]

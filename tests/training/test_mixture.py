@@ -78,3 +78,40 @@ def test_scenario_objects_and_the_order_of_keys_change_nothing():
 def test_mistakes_are_refused_before_any_batch(scenario, message):
     with pytest.raises((ValueError, TypeError), match=message):
         BeamformingData(scenario)
+
+
+def test_the_model_is_drawn_for_each_batch_with_coalitions_for_any_number_of_eavesdroppers():
+    scenario = FADING | {
+        "num_eavesdroppers": {"uniform": [0, 5]},
+        "collusion": {"choice": ["all", "random", "random"]},
+        "cancels_interference": {"choice": [True, False]},
+        "artificial_noise": {"choice": [True, False]},
+        "objective": {"choice": ["max_min", {"name": "min_power", "floors": {"uniform": [1, 2]}}]},
+    }
+    problems = draw(scenario, 150)
+    assert len({(problem.threat.cancels_interference, problem.artificial_noise) for problem in problems}) == 4
+    floors = [
+        problem.objective.floors.max().item() for problem in problems if problem.objective.name != "max_min"
+    ]
+    assert 50 < len(set(floors)) < 100 and min(floors) >= 1 and max(floors) <= 2
+    counts = {
+        (problem.num_eavesdroppers, len(set(problem.threat.collusion)))
+        for problem in problems
+        if problem.threat.collusion != "all"
+    }
+    assert counts == {(0, 0), (1, 1), (2, 1), (2, 2), (3, 2), (4, 2), (4, 3), (5, 2), (5, 3), (5, 4)}
+
+
+def test_lists_and_mappings_are_plain_values_of_the_model():
+    model = {"num_eavesdroppers": 3, "collusion": [0, 1, 1], "objective": "min_power", "floors": [1, 2]}
+    (problem,) = draw(FADING | model, 1)
+    assert (problem.threat.collusion, problem.objective.floors.tolist()) == ((0, 1, 1), [[1, 2]])
+    efficiency = {"name": "energy_efficiency", "circuit_power": {"choice": ["30 dBm"]}}
+    assert draw(FADING | {"objective": efficiency}, 1)[0].objective.circuit_power == 1
+
+
+@pytest.mark.parametrize("law", ["uniform", "log_uniform"])
+def test_a_range_of_decibels_is_uniform_in_decibels(law):
+    (problem,) = draw(FADING | {"power": {law: ["-10 dBm", "30 dBm"]}, "noise": "-90dBm"}, 1, 2000)
+    assert stats.kstest(10 * problem.power.log10().numpy(), stats.uniform(-40, 40).cdf).pvalue > 0.01
+    assert problem.noise.max().item() == pytest.approx(1e-12, abs=0)
