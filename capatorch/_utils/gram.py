@@ -13,6 +13,8 @@ ROUNDING = 1e-5
 # Below this share of the budget, a null-space part is too small to blur the computed power.
 HARMLESS_SHARE = 1e-3
 
+EIGH_BATCH = 4096
+
 
 def diagonal_loading(gram: Tensor) -> Tensor:
     """[..., N], what solvers add to the diagonal. The eigenvalues' rounding error grows with N."""
@@ -71,6 +73,14 @@ def _loaded_correlation(gram: Tensor) -> tuple[Tensor, Tensor]:
     return make_definite(gram / (divisors * divisors.mT))[0], norms
 
 
+def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """`torch.linalg.eigh` of [B, N, N]. Off the CPU it runs in pieces: cuSOLVER fails on large batches."""
+    if matrices.is_cpu or len(matrices) <= EIGH_BATCH:
+        return torch.linalg.eigh(matrices)
+    values, vectors = zip(*map(torch.linalg.eigh, matrices.split(EIGH_BATCH)), strict=True)
+    return torch.cat(values), torch.cat(vectors)
+
+
 def check_hermitian(gram: Tensor) -> None:
     require_finite("gram", gram)
     correlation, _ = _correlation(gram)
@@ -92,7 +102,7 @@ def make_semidefinite(gram: Tensor) -> Tensor:
     ).isfinite()
     if not indefinite.any():
         return gram
-    values, vectors = torch.linalg.eigh(correlation[indefinite].to(torch.complex128))
+    values, vectors = eigh(correlation[indefinite].to(torch.complex128))
     explained = ~indefinite.clone()
     explained[indefinite] = values[:, 0] >= -ROUNDING
     require("gram", explained, "must be positive semidefinite")

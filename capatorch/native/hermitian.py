@@ -1,4 +1,4 @@
-"""Solve positive definite systems by A = L D Lᴴ. Only lower triangles are read, and no pivot needs a search."""
+"""Solve positive definite systems by A = L D Lᴴ, from lower triangles and with no search for pivots."""
 
 from capatorch.native.jit import inlined
 from capatorch.native.lanes import conj

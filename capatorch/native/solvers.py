@@ -23,7 +23,7 @@ from capatorch.solution import Solution
 from capatorch.solvers.accelerated import AcceleratedFP
 from capatorch.solvers.fpbcd import FPBCD
 
-# Gram entries in a pool of waiting problems. A large pool keeps the lanes full, a small one stays in the cache.
+# Gram entries in a pool of waiting problems. A large pool keeps lanes full; a small one stays in the cache.
 POOL_ENTRIES = 2**15
 
 

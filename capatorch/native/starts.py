@@ -1,4 +1,4 @@
-"""Beams in closed form, as in `optim/starts.py`. Each function ends with directions and powers: `transmit` next."""
+"""Beams in closed form, as in `optim/starts.py`. Each sets directions and powers, for `transmit`."""
 
 import math
 

@@ -57,12 +57,12 @@ def beam_directions(gram: Tensor, interference_price: Tensor, leakage_price: Ten
         return measure(gram, solved)
     eves_users, eves_eves = gram[:, users:].tensor_split((users,), -1)
     exposure, explained = torch.bmm(eves_users, solved).tensor_split((users,), -1)
-    nulling = _null_eavesdroppers(eves_eves - explained, exposure, leakage_price)
+    nulling = null_eavesdroppers(eves_eves - explained, exposure, leakage_price)
     unprotected, reaction = solved.tensor_split((users,), -1)
     return measure(gram, torch.cat([torch.baddbmm(unprotected, reaction, nulling), -nulling], 1))
 
 
-def _null_eavesdroppers(schur: Tensor, exposure: Tensor, price: Tensor) -> Tensor:
+def null_eavesdroppers(schur: Tensor, exposure: Tensor, price: Tensor) -> Tensor:
     """[B, Q, K], the solution x_k of (I + c_k S) x_k = c_k · exposure[:, k] for each user."""
     eves, users = exposure.shape[1:]
     if eves > FEW_EAVESDROPPERS:

@@ -8,7 +8,7 @@ from torch import Tensor
 from capatorch._utils.tensors import negligible
 from capatorch.optim.beams import Beams, power_merit, share_out, transmit
 from capatorch.optim.directions import Directions, beam_directions
-from capatorch.optim.multiplier import bisection_multiplier
+from capatorch.optim.multiplier import find_multiplier
 
 # Power steps in an accelerated iteration: more are cheap, but bring little.
 POWER_STEPS = 3
@@ -49,8 +49,7 @@ def exact_multiplier(gram: Tensor, prices: Prices) -> Tensor:
 
     It is differentiable. The closed form that the fast solvers use instead is `beams.power_price`.
     """
-    root = bisection_multiplier(gram, prices.interference, prices.leakage, prices.signal)
-    return root.maximum(prices.least_multiplier)
+    return find_multiplier(gram, *prices)
 
 
 def update_directions(gram: Tensor, prices: Prices, multiplier: Tensor) -> Directions:
