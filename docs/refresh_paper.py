@@ -15,8 +15,8 @@ from pathlib import Path
 
 import matplotlib
 
-from capatorch.experiments.claims import PAPER
 from capatorch.experiments.output import write_text
+from capatorch.experiments.paper.claims import PAPER
 
 DOCS = Path(__file__).resolve().parent
 

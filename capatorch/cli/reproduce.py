@@ -7,12 +7,12 @@ from pathlib import Path
 
 from capatorch._utils.arguments import whole_number
 from capatorch._utils.resources import data_folder, find_config
-from capatorch.experiments.claims import PAPER, judge
 from capatorch.experiments.config import QUICK_DROPS, load_experiment
 from capatorch.experiments.output import prepare_folder, write_text
-from capatorch.experiments.runtime import Runtime
+from capatorch.experiments.paper.claims import PAPER, judge
+from capatorch.experiments.paper.runtime import Runtime, runtime_from_config
+from capatorch.experiments.paper.verdicts import claims_table
 from capatorch.experiments.sweeps import check_device
-from capatorch.experiments.verdicts import claims_table
 
 
 def build_parser(command: str) -> argparse.ArgumentParser:
@@ -48,7 +48,8 @@ def run(command: str, arguments: Sequence[str]) -> None:
 
     # Everything is checked first, so that the last config's mistake does not surface minutes later.
     overrides = {"num_drops": options.num_drops, "seed": options.seed, "quick": options.quick}
-    plans = {path.resolve(): load_experiment(path, **overrides) for path in paths}
+    kinds = {"runtime": runtime_from_config}
+    plans = {path.resolve(): load_experiment(path, **overrides, other_kinds=kinds) for path in paths}
     names = [str(plan.name).casefold() for plan in plans.values()]
     for name in names:
         if names.count(name) > 1:

@@ -1,13 +1,16 @@
 """Curves with intervals, told apart by marker and dash as well as by colour."""
 
+import re
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from capatorch.experiments.settings import is_number
+from capatorch._utils.levels import is_decibels
+from capatorch.experiments.settings import is_number, plain, show
 from capatorch.experiments.statistics import half_width
+from capatorch.solution import Status
 
 # A parameter's axis label, and what its SI value is multiplied by.
 AXES = {
@@ -26,6 +29,16 @@ AXES = {
     "x_range": ("Range of x (m)", 1),
     "y_range": ("Range of y (m)", 1),
     "z_range": ("Range of z (m)", 1),
+    "floors": ("Secrecy-rate floor (bit/s/Hz)", 1),
+    "circuit_power": ("Circuit power (mA²)", 1e6),
+}
+# The same for an objective's value: with positions, and in the units of a user's channels.
+OBJECTIVE_AXES = {
+    "sum_rate": [("WSSR (bit/s/Hz)", 1.0)],
+    "max_min": [("Least weighted secrecy rate (bit/s/Hz)", 1.0)],
+    "proportional_fair": [("Geometric mean of secrecy rates (bit/s/Hz)", 1.0)],
+    "energy_efficiency": [("Energy efficiency (bit/s/Hz per mA²)", 1e-6), ("Energy efficiency", 1.0)],
+    "min_power": [("Transmit power (mA²)", -1e6), ("Transmit power", -1.0)],
 }
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 COLOURS = ("#000000", "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
@@ -34,10 +47,20 @@ MARKERS = "os^xDv*p"
 LOGARITHMIC_SPAN = 100
 
 
-def draw_sweep(ax: Axes, config: dict[str, Any], wssr: dict[str, np.ndarray]) -> None:
-    x = _set_up_x_axis(ax, config)
-    order = np.argsort(x)
-    for (label, samples), style in zip(wssr.items(), _styles(config["curves"]), strict=True):
+def draw_sweep(
+    ax: Axes,
+    config: dict[str, Any],
+    values: list[Any],
+    curves: dict[str, np.ndarray],
+    status: dict[str, np.ndarray],
+    objective: str | None,
+) -> None:
+    x, has_positions = _set_up_x_axis(ax, config, values), config.get("channel") == "geometric"
+    title, scale = OBJECTIVE_AXES.get(objective or "", [("Objective", 1.0)])[0 if has_positions else -1]
+    order, missed = np.argsort(x), []
+    for (label, unscaled), style in zip(curves.items(), _styles(config["curves"]), strict=True):
+        samples = unscaled * scale
+        missed += np.stack([x, samples.mean(-1)], -1)[(status[label] == Status.INFEASIBLE).any(-1)].tolist()
         ax.errorbar(
             x[order],
             samples.mean(-1)[order],
@@ -51,7 +74,12 @@ def draw_sweep(ax: Axes, config: dict[str, Any], wssr: dict[str, np.ndarray]) ->
             markeredgewidth=0.8,
             **style,
         )
-    ax.set_ylabel("WSSR (bit/s/Hz)")
+    if missed:
+        ring: dict[str, Any] = {"s": 150, "facecolors": "none", "edgecolors": "red", "linewidths": 0.8}
+        ax.scatter(*np.transpose(missed), label="Some drops miss a floor", **ring)
+    if objective == "min_power" and all((unscaled.mean(-1) < 0).all() for unscaled in curves.values()):
+        ax.set_yscale("log")
+    ax.set_ylabel(title)
     ax.grid(color="0.9", linewidth=0.5)
     # Beside the axes no number of curves is hidden; a line alone shows its dash better than an error bar.
     bars, labels = ax.get_legend_handles_labels()
@@ -59,15 +87,20 @@ def draw_sweep(ax: Axes, config: dict[str, Any], wssr: dict[str, np.ndarray]) ->
     ax.legend(lines, labels, loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, handlelength=3.2)
 
 
-def _set_up_x_axis(ax: Axes, config: dict[str, Any]) -> np.ndarray:
-    parameter, values = config["parameter"], config["values"]
-    # Fading channels have unit gain, so their power and noise have no unit.
-    unitless = config["channel"] == "fading" and parameter in ("power", "noise")
+def _set_up_x_axis(ax: Axes, config: dict[str, Any], values: list[Any]) -> np.ndarray:
+    parameter = config["parameter"]
+    # Only with positions is it known what power and noise are measured in.
+    unitless = config.get("channel") != "geometric" and parameter in ("power", "noise", "circuit_power")
     bare = parameter.replace("_", " ").capitalize(), 1
     label, scale = bare if unitless else AXES.get(parameter, bare)
     ax.set_xlabel(label)
+    typed = [re.fullmatch(r"\s*([-+]?[\d.]+)\s*(\w+)\s*", str(value)) for value in config["values"]]
+    units = {match and match[2] for match in typed}
+    if len(units) == 1 and is_decibels((unit := units.pop()) or "") and all(map(is_number, values)):
+        ax.set_xlabel(f"{label} ({unit})")
+        return np.array([float(match[1]) for match in typed if match])
     if not all(map(is_number, values)):
-        ax.set_xticks(range(len(values)), [str(value) for value in values])
+        ax.set_xticks(range(len(values)), [show(plain(value)) for value in values])
         return np.arange(len(values))
     x = np.array(values) * scale
     if 0 < LOGARITHMIC_SPAN * x.min() <= x.max():

@@ -15,14 +15,13 @@ from matplotlib.figure import Figure
 
 from capatorch._utils.atomic import atomic_path
 from capatorch.experiments.result import SweepResult
-from capatorch.experiments.settings import is_number
-from capatorch.io.config import CONFIG_VERSION
+from capatorch.experiments.settings import SWEEP_VERSION, is_number, plain, show
 from capatorch.io.tables import write_csv
 from capatorch.solution import Status
 
 CONFIG_MARK = "# Written by capatorch with the results in this folder.\n"
 RESULT_FILES = ("wssr.csv", "figure.png", "figure.pdf", "runtime.csv", "runtime.md", "claims.md")
-FLAGGED = (Status.NO_ZERO_FORCING, Status.IMPRECISE, Status.FAILED)
+FLAGGED = (Status.NO_ZERO_FORCING, Status.IMPRECISE, Status.FAILED, Status.INFEASIBLE)
 
 
 def prepare_folder(output: str | os.PathLike[str]) -> Path:
@@ -47,7 +46,7 @@ def prepare_folder(output: str | os.PathLike[str]) -> Path:
 def replacing_results(folder: Path, config: dict[str, Any], provenance: dict[str, Any]) -> Iterator[Path]:
     """Yield a draft folder whose files then replace the old results, which never meet the new config."""
     releases = {name: version(name) for name in ("capatorch", "torch")}
-    record = {"version": CONFIG_VERSION} | config | {"provenance": releases | provenance}
+    record = {"version": SWEEP_VERSION} | config | {"provenance": releases | provenance}
     text = yaml.safe_dump(record, sort_keys=False, allow_unicode=True, default_flow_style=None, width=110)
     with tempfile.TemporaryDirectory(prefix=".draft-", dir=folder) as draft:
         yield Path(draft)
@@ -63,7 +62,9 @@ def write_sweep(folder: Path, result: SweepResult, provenance: dict[str, Any]) -
     style: Any = {"font.size": 9, "pdf.fonttype": 42}
     with replacing_results(folder, result.config, provenance) as draft, matplotlib.rc_context(style):
         header = ("curve", result.parameter, "wssr", "low", "high", "num_drops", "num_flagged")
-        write_csv(draft / "wssr.csv", header, _rows(result))
+        has_other = any(name != "sum_rate" for row in result.objectives.values() for name in row)
+        more = ("objective_value", "objective_low", "objective_high") if has_other else ()
+        write_csv(draft / "wssr.csv", header + more, (row[: len(header + more)] for row in _rows(result)))
         figure = Figure((7, max(3.8, 0.2 * len(result.wssr))), layout="constrained")
         result.plot(figure.subplots())
         for suffix in ("png", "pdf"):
@@ -71,11 +72,12 @@ def write_sweep(folder: Path, result: SweepResult, provenance: dict[str, Any]) -
 
 
 def _rows(result: SweepResult) -> Iterator[tuple[Any, ...]]:
-    values = [value if is_number(value) else str(value) for value in result.values]
+    values = [value if is_number(value) else show(plain(value)) for value in result.values]
     for label, status in result.status.items():
         columns = result.mean(label), *result.interval(label), np.isin(status, FLAGGED).sum(-1)
-        for value, mean, low, high, flagged in zip(values, *columns, strict=True):
-            yield label, value, mean, low, high, status.shape[-1], flagged
+        objective = result.mean(label, "value"), *result.interval(label, "value")
+        for value, mean, low, high, flagged, *rest in zip(values, *columns, *objective, strict=True):
+            yield label, value, mean, low, high, status.shape[-1], flagged, *rest
 
 
 def write_text(path: Path, text: str) -> None:

@@ -8,14 +8,16 @@ from capatorch._utils.atomic import atomic_path
 from capatorch.experiments.fingerprint import digest
 from capatorch.experiments.settings import is_number
 
-POINT_VERSION = 1
+POINT_VERSION = 2
 
 
 class Point(NamedTuple):
-    """One curve at one value: the WSSR and `Status` of each drop."""
+    """One curve at one value: each drop's WSSR, `Status` and objective's value, and that objective's name."""
 
     wssr: list[float]
     status: list[int]
+    value: list[float]
+    objective: str
 
 
 def point_path(folder: Path, identity: dict[str, Any]) -> Path:
@@ -42,9 +44,11 @@ def read_point(path: Path, identity: dict[str, Any]) -> Point | None:
             f"{path} is a version {version} point, but this capatorch reads up to version "
             f"{POINT_VERSION}; upgrade capatorch, or choose another output folder"
         )
-    columns: list[Any] = [record.get(name) for name in Point._fields]
-    whole = all(
+    if version == 1:
+        record |= {"value": record.get("wssr"), "objective": "sum_rate"}
+    fields: list[Any] = [record.get(name) for name in Point._fields]
+    whole = isinstance(fields[-1], str) and all(
         isinstance(column, list) and len(column) == identity["num_drops"] and all(map(is_number, column))
-        for column in columns
+        for column in fields[:-1]
     )
-    return Point(*columns) if whole and record.get("identity") == identity else None
+    return Point(*fields) if whole and record.get("identity") == identity else None

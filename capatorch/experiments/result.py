@@ -1,14 +1,17 @@
 """What a sweep returns."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, Literal
 
 import numpy as np
 from matplotlib.axes import Axes
 
+from capatorch._utils.arguments import one_of
 from capatorch.experiments.figure import draw_sweep
 from capatorch.experiments.statistics import half_width
 from capatorch.plots.common import axes_or_new
+
+Quantity = Literal["wssr", "value"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -21,6 +24,8 @@ class SweepResult:
         wssr: for each curve's label, [V, num_drops] in bit/s/Hz.
         status: the same shape, values of `Status`.
         config: the settings, as in a YAML config.
+        value: the same shape as `wssr`, the objective's value. For the sum rate it is the WSSR.
+        objectives: for each curve's label, the name of the objective at each of the V values.
     """
 
     parameter: str
@@ -28,23 +33,39 @@ class SweepResult:
     wssr: dict[str, np.ndarray]
     status: dict[str, np.ndarray]
     config: dict[str, Any]
+    value: dict[str, np.ndarray] = field(default_factory=dict)
+    objectives: dict[str, list[str]] = field(default_factory=dict)
 
-    def mean(self, label: str) -> np.ndarray:
-        """[V], a curve's mean WSSR."""
-        if label not in self.wssr:
-            raise KeyError(f"no curve {label!r}; the labels are {', '.join(map(repr, self.wssr))}")
-        return self.wssr[label].mean(-1)
+    def mean(self, label: str, quantity: Quantity = "wssr") -> np.ndarray:
+        """[V], a curve's mean WSSR or, with `quantity="value"`, that of its objective."""
+        return self._samples(label, quantity).mean(-1)
 
-    def interval(self, label: str) -> tuple[np.ndarray, np.ndarray]:
+    def interval(self, label: str, quantity: Quantity = "wssr") -> tuple[np.ndarray, np.ndarray]:
         """The lower and upper ends, each [V], of Student's 95 % interval for that mean."""
-        mean, half = self.mean(label), half_width(self.wssr[label])
+        mean, half = self.mean(label, quantity), half_width(self._samples(label, quantity))
         return mean - half, mean + half
 
-    def plot(self, ax: Axes | None = None) -> Axes:
-        """Draw every curve with its intervals."""
+    def plot(self, ax: Axes | None = None, quantity: Quantity | None = None) -> Axes:
+        """Draw every curve with its intervals: the objective if all points share one, and else the WSSR."""
+        names = {name for row in self.objectives.values() for name in row}
+        objective = names.pop() if len(names) == 1 else None
+        quantity = quantity or ("wssr" if objective is None else "value")
+        samples = {label: self._samples(label, quantity) for label in self.wssr}
         ax = axes_or_new(ax)
-        draw_sweep(ax, self.config, self.wssr)
+        draw_sweep(
+            ax,
+            self.config,
+            self.values,
+            samples,
+            self.status,
+            "sum_rate" if quantity == "wssr" else objective,
+        )
         return ax
+
+    def _samples(self, label: str, quantity: Quantity) -> np.ndarray:
+        if label not in self.wssr:
+            raise KeyError(f"no curve {label!r}; the labels are {', '.join(map(repr, self.wssr))}")
+        return getattr(self, one_of("quantity", quantity, ("wssr", "value")))[label]
 
     def __repr__(self) -> str:
         return f"SweepResult(parameter={self.parameter!r}, values={self.values}, curves={list(self.wssr)})"

@@ -1,8 +1,7 @@
-"""Scenarios from names and values, and back."""
+"""Settings as configs hold them."""
 
-import dataclasses
-import math
 import numbers
+import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -10,10 +9,13 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from capatorch._utils.arguments import positive_number
-from capatorch.scenarios import FadingScenario, Scenario
+from capatorch.objectives import Objective
 
-AnyScenario = Scenario | FadingScenario
+SWEEP_VERSION = 2
+
+# Stands in a written config for a value that YAML cannot hold, so that it is never read back as text.
+OBJECT_KEY = "python_object"
+MOST_WRITTEN_NUMBERS = 1000
 
 
 @contextmanager
@@ -41,40 +43,36 @@ def check_keys(
 
 def plain(value: Any) -> Any:
     """What YAML and JSON can hold."""
-    if isinstance(value, Tensor | np.ndarray | np.generic):
-        return value.tolist()
+    if isinstance(value, Tensor | np.ndarray | np.generic) and np.prod(value.shape) <= MOST_WRITTEN_NUMBERS:
+        return plain(value.tolist())
+    if isinstance(value, Objective):
+        return plain(value.config())
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
     if isinstance(value, Mapping):
         return {key: plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple | range):
         return [plain(item) for item in value]
-    return value if value is None or isinstance(value, str | int | float) else repr(value)
+    if value is None or type(value) in (str, int, float, bool):
+        return value
+    return {OBJECT_KEY: f"{' '.join(repr(value).split()):.200}"}
+
+
+def refuse_objects(config: Any) -> None:
+    if isinstance(config, Mapping) and OBJECT_KEY in config:
+        raise ValueError(f"it was written from Python, and cannot build {config[OBJECT_KEY]!s:.80} again")
+    for item in (
+        config.values() if isinstance(config, Mapping) else config if isinstance(config, list) else ()
+    ):
+        refuse_objects(item)
+
+
+def show(value: Any) -> str:
+    """A plain value that is not a number, for an axis or a table."""
+    if isinstance(value, Mapping):
+        return " ".join(str(v) if k in ("name", OBJECT_KEY) else f"{k}={v}" for k, v in value.items())
+    return str(value)
 
 
 def is_number(value: Any) -> bool:
     return isinstance(value, numbers.Real) and not isinstance(value, bool)
-
-
-def parameters_of(scenario: AnyScenario) -> list[str]:
-    """Its fields, and "area", which sets the width and height of a square aperture."""
-    names = [field.name for field in dataclasses.fields(scenario)]
-    return [*names, "area"] if "width" in names else names
-
-
-def change(scenario: AnyScenario, changes: Mapping[str, Any]) -> AnyScenario:
-    fields = plain(check_keys("the scenario", changes, parameters_of(scenario)))
-    if "area" in fields:
-        if "width" in fields or "height" in fields:
-            raise ValueError("area sets both width and height, so give it without them")
-        side = math.sqrt(positive_number("area", fields.pop("area")))
-        fields |= {"width": side, "height": side}
-    for name, value in fields.items():
-        if name == "weights" or name.endswith("_range"):
-            if isinstance(value, list) and all(map(is_number, value)):
-                fields[name] = tuple(value)
-            elif (name, value) != ("weights", None):
-                raise TypeError(f"{name} must be a list of numbers, not {value!r:.60}")
-    return dataclasses.replace(scenario, **fields)
-
-
-def describe_scenario(scenario: AnyScenario) -> dict[str, Any]:
-    return plain(dataclasses.asdict(scenario))

@@ -8,34 +8,31 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import nn
 from tqdm import tqdm
 
 from capatorch._utils.arguments import one_of, whole_number
+from capatorch._utils.limits import check_size
+from capatorch.channels.equality import same_value
 from capatorch.experiments.curve import Curve, describe_curve, solver_of
 from capatorch.experiments.fingerprint import OpaqueError, code_fingerprint, fingerprint
 from capatorch.experiments.output import prepare_folder, write_sweep
 from capatorch.experiments.points import Point, point_path, read_point, write_point
+from capatorch.experiments.recipe import Recipe
 from capatorch.experiments.result import SweepResult
-from capatorch.experiments.settings import (
-    AnyScenario,
-    blame,
-    change,
-    describe_scenario,
-    parameters_of,
-    plain,
-)
-from capatorch.problem import Problem, check_size
-from capatorch.scenarios import FadingScenario
-from capatorch.solvers.base import Solver
+from capatorch.experiments.settings import blame, plain
+from capatorch.experiments.worker import Worker
+from capatorch.registry import SolverSpec
+from capatorch.scenarios import BaseScenario
 
 ITERATION = "iteration"
 
 
 def sweep(
-    scenario: AnyScenario,
+    scenario: Any,
     parameter: str,
     values: Iterable[Any],
-    curves: Mapping[str, Curve | Solver | str],
+    curves: Mapping[str, Curve | SolverSpec],
     *,
     num_drops: int = 200,
     seed: int = 0,
@@ -43,21 +40,31 @@ def sweep(
     device: torch.device | str = "cpu",
     progress: bool = True,
 ) -> SweepResult:
-    """The WSSR of each curve, over `num_drops` drops in double precision, at each of `values`.
+    """Each curve's WSSR and objective, over `num_drops` drops in double precision, at each of `values`.
 
     Args:
-        scenario: a `Scenario` or `FadingScenario`.
-        parameter: one of its fields, "area" for a square aperture, or "iteration" for convergence.
-        values: in SI units.
-        curves: for each label, a `Curve`, a solver or the name of one.
+        scenario: a `Scenario`, a `FadingScenario`, or any object whose `sample(num_drops, seed=)` returns
+            a `Problem`.
+        parameter: an argument of its constructor, a level or part of the model (the fields of
+            `BaseScenario` from `power` on, but for `weights`), "area" for a square aperture, or
+            "iteration" for convergence.
+        values: numbers in SI units, or text such as "30 dBm".
+        curves: for each label, a `Curve` or its solver.
         num_drops: at least 2.
         seed: of the drops.
         output: a folder for the figure, the numbers and the config. Each finished point is kept there,
             and reused by any later sweep in which all that decides it is the same.
         device: where to solve.
         progress: show a progress bar.
+
+    Examples:
+        >>> from capatorch.experiments import sweep
+        >>> powers, curves = ["10 mA2", "100 mA2"], {"ZF": "zf", "RZF": ct.RZF()}
+        >>> result = sweep(ct.Scenario(), "power", powers, curves, num_drops=10, progress=False)
+        >>> result.values, result.wssr["ZF"].shape
+        ([1e-05, 0.0001], (2, 10))
     """
-    plan = Sweep(scenario, parameter, values, curves, num_drops=num_drops, seed=seed)
+    plan = Sweep(Recipe(scenario), parameter, values, curves, num_drops=num_drops, seed=seed)
     return plan.run(output, device=device, progress=progress)
 
 
@@ -66,24 +73,24 @@ class Sweep:
 
     def __init__(
         self,
-        scenario: AnyScenario,
+        recipe: Recipe,
         parameter: str,
         values: Iterable[Any],
-        curves: Mapping[str, Curve | Solver | str],
+        curves: Mapping[str, Curve | SolverSpec],
         *,
         num_drops: int,
         seed: int,
         name: str | None = None,
     ) -> None:
-        if not isinstance(scenario, AnyScenario):
-            raise TypeError(f"scenario must be a Scenario or FadingScenario, not {type(scenario).__name__}")
-        self.parameter = one_of("parameter", parameter, [*parameters_of(scenario), ITERATION])
-        self.values = _check_values(values)
+        self.parameter = one_of("parameter", parameter, [*recipe.parameters, ITERATION])
+        given_values = _check_values(values)
+        self.values = [_as_list(recipe.read(parameter, value)) for value in given_values]
         self.num_drops, self.seed = whole_number("num_drops", num_drops, 2), whole_number("seed", seed, 0)
         if not isinstance(curves, Mapping) or not curves:
             raise ValueError(f"curves must map at least one label to its solver, not {curves!r:.60}")
-        self.solvers: dict[str, Solver] = {}
-        self.scenarios: dict[str, list[AnyScenario]] = {}
+        self.solvers: dict[str, nn.Module] = {}
+        self.scenarios: dict[str, list[Any]] = {}
+        rows: list[tuple[dict[str, Any], list[Any]]] = []
         descriptions = {}
         for label, given in curves.items():
             if not isinstance(label, str) or not label:
@@ -91,13 +98,16 @@ class Sweep:
             with blame(f"curve {label!r}"):
                 curve = given if isinstance(given, Curve) else Curve(given)
                 self.solvers[label], descriptions[label] = solver_of(curve), describe_curve(curve)
-                self.scenarios[label] = [self._scenario_at(value, scenario, curve) for value in self.values]
+                # Curves with the same changes share their scenarios, and so their problems.
+                changes = dict(curve.scenario)
+                row = next((row for known, row in rows if same_value(known, changes)), None)
+                self.scenarios[label] = row or self._scenarios(recipe, changes)
+                rows.append((changes, self.scenarios[label]))
         self.name = name
         self.config = ({"name": name} if name else {}) | {
-            "channel": "fading" if isinstance(scenario, FadingScenario) else "geometric",
-            "scenario": describe_scenario(scenario),
+            **recipe.config(),
             "parameter": parameter,
-            "values": self.values,
+            "values": plain(given_values),
             "curves": descriptions,
             "num_drops": self.num_drops,
             "seed": self.seed,
@@ -106,39 +116,48 @@ class Sweep:
     def run(
         self, output: str | os.PathLike[str] | None, *, device: torch.device | str, progress: bool
     ) -> SweepResult:
-        worker = _Worker(self.num_drops, self.seed, check_device(device))
+        worker = Worker(self.num_drops, self.seed, check_device(device), len(self.values))
         folder = None if output is None else prepare_folder(output)
         prints = {} if folder is None else self._fingerprints()
         points: dict[str, list[Point]] = {label: [] for label in self.solvers}
         steps = [(index, label) for index in range(len(self.values)) for label in self.solvers]
         with tqdm(steps, desc=self.name or self.parameter, unit="point", disable=not progress) as bar:
             for index, label in bar:
-                store = folder if label in prints else None
-                points[label].append(self._point(worker, index, label, store, prints.get(label)))
-        wssr = {label: np.array([point.wssr for point in row]) for label, row in points.items()}
-        status = {label: np.array([point.status for point in row]) for label, row in points.items()}
-        result = SweepResult(self.parameter, self.values, wssr, status, self.config)
+                points[label].append(self._point(worker, index, label, folder, prints.get(label)))
+        wssr, status, value = (
+            {label: np.array([getattr(point, name) for point in row]) for label, row in points.items()}
+            for name in ("wssr", "status", "value")
+        )
+        objectives = {label: [point.objective for point in row] for label, row in points.items()}
+        result = SweepResult(self.parameter, self.values, wssr, status, self.config, value, objectives)
         if folder is not None:
-            provenance = {"device": worker.device.type, "code": code_fingerprint(), "solvers": prints}
+            provenance = {
+                "device": worker.device.type,
+                "code": code_fingerprint(),
+                "solvers": {label: both[0] for label, both in prints.items()},
+            }
             write_sweep(folder, result, provenance)
         return result
 
-    def _scenario_at(self, value: Any, base: AnyScenario, curve: Curve) -> AnyScenario:
-        if self.parameter in curve.scenario:
+    def _scenarios(self, recipe: Recipe, changes: dict[str, Any]) -> list[Any]:
+        """One for each value."""
+        if self.parameter in changes:
             raise ValueError(f"its scenario sets {self.parameter}, which is being swept")
         if self.parameter == ITERATION:
-            whole_number(ITERATION, value, 0)
-        swept = {} if self.parameter == ITERATION else {self.parameter: value}
-        scenario = change(base, {**curve.scenario, **swept})
-        check_size((self.num_drops,), scenario.num_users + scenario.num_eavesdroppers)
-        return scenario
+            scenarios = [recipe.changed(changes)] * len([whole_number(ITERATION, n, 0) for n in self.values])
+        else:
+            scenarios = [recipe.changed(changes | {self.parameter: value}) for value in self.values]
+        for scenario in scenarios:
+            if isinstance(scenario, BaseScenario):
+                check_size((self.num_drops,), scenario.num_users + scenario.num_eavesdroppers)
+        return scenarios
 
-    def _fingerprints(self) -> dict[str, str]:
+    def _fingerprints(self) -> dict[str, tuple[str, list[str]]]:
+        """Of each curve's solver and scenarios, taken before using them can change their state."""
         prints = {}
         for label, solver in self.solvers.items():
             try:
-                fingerprint(self.scenarios[label])
-                prints[label] = fingerprint(solver)
+                prints[label] = fingerprint(solver), list(map(fingerprint, self.scenarios[label]))
             except OpaqueError as error:
                 warnings.warn(
                     f"curve {label!r} will not resume, because a change to it could go unnoticed: {error}",
@@ -147,15 +166,20 @@ class Sweep:
         return prints
 
     def _point(
-        self, worker: "_Worker", index: int, label: str, folder: Path | None, solver_print: str | None
+        self,
+        worker: Worker,
+        index: int,
+        label: str,
+        folder: Path | None,
+        prints: tuple[str, list[str]] | None,
     ) -> Point:
         scenario, solver = self.scenarios[label][index], self.solvers[label]
         iteration = self.values[index] if self.parameter == ITERATION else None
-        if folder is None:
+        if folder is None or prints is None:
             return worker.solve(scenario, solver, iteration)
         identity = {
-            "scenario": fingerprint(scenario),
-            "solver": solver_print,
+            "scenario": prints[1][index],
+            "solver": prints[0],
             "iteration": iteration,
             "num_drops": self.num_drops,
             "seed": self.seed,
@@ -170,45 +194,14 @@ class Sweep:
         return point
 
 
-class _Worker:
-    """Solves points, and keeps the Gram matrices and histories that later points need again."""
-
-    KEPT_PROBLEMS = 4
-
-    def __init__(self, num_drops: int, seed: int, device: torch.device) -> None:
-        self.num_drops, self.seed, self.device = num_drops, seed, device
-        self._problems: dict[str, Problem] = {}
-        self._histories: dict[tuple[str, Solver], tuple[torch.Tensor, list[int]]] = {}
-
-    @torch.no_grad()
-    def solve(self, scenario: AnyScenario, solver: Solver, iteration: int | None) -> Point:
-        if iteration is None:
-            solution = solver(self._problem(scenario))
-            return Point(solution.wssr.tolist(), solution.status.tolist())
-        key = repr(describe_scenario(scenario)), solver
-        if key not in self._histories:
-            solution = solver(self._problem(scenario), history=True)
-            if solution.history is None:
-                raise ValueError(
-                    f"{type(solver).__name__} records no history, so it has no iterations to sweep"
-                )
-            self._histories[key] = solution.history, solution.status.tolist()
-        history, status = self._histories[key]
-        return Point(history[:, min(iteration, history.shape[1] - 1)].tolist(), status)
-
-    def _problem(self, scenario: AnyScenario) -> Problem:
-        key = repr(describe_scenario(scenario) | {"power": None, "noise": None})
-        if key not in self._problems:
-            if len(self._problems) == self.KEPT_PROBLEMS:
-                del self._problems[next(iter(self._problems))]
-            self._problems[key] = scenario.sample(self.num_drops, seed=self.seed, device=self.device)
-        return self._problems[key].replace(power=scenario.power, noise=scenario.noise)
+def _as_list(value: Any) -> Any:
+    return list(value) if isinstance(value, tuple) else value
 
 
 def _check_values(values: Iterable[Any]) -> list[Any]:
     if isinstance(values, str | Mapping) or not isinstance(values, Iterable):
         raise TypeError(f"values must be a list, not {values!r:.60}")
-    listed = [plain(value) for value in values]
+    listed = [value.tolist() if hasattr(value, "tolist") else value for value in values]
     if not listed:
         raise ValueError("values is empty")
     return listed

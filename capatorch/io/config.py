@@ -42,7 +42,7 @@ for _tag, _pattern in NUMBERS.items():
 _Loader.add_constructor(INTEGER, lambda _, node: int(node.value))
 
 
-def read_yaml(path: FilePath) -> dict[str, Any]:
+def read_yaml(path: FilePath, newest: int = CONFIG_VERSION) -> dict[str, Any]:
     """The settings in a YAML file, without their optional `version` key, which is checked."""
     text = read_text(path, MAX_CONFIG_BYTES)
     try:
@@ -63,19 +63,21 @@ def read_yaml(path: FilePath) -> dict[str, Any]:
         return {}
     if not isinstance(config, dict):
         raise ValueError(f"{path} must hold `key: value` pairs, not {config!r:.40}")
-    return check_version(config, path)
+    return check_version(config, path, newest)
 
 
-def check_version(config: Mapping[str, Any], source: FilePath) -> dict[str, Any]:
+def check_version(
+    config: Mapping[str, Any], source: FilePath, newest: int = CONFIG_VERSION
+) -> dict[str, Any]:
     """`config` without its optional `version` key; refuses a version that this release does not know."""
     settings = dict(config)
     version = settings.pop("version", CONFIG_VERSION)
     if type(version) is not int or version < 1:
         raise ValueError(f"{source}: version must be a whole number from 1, not {version!r}")
-    if version > CONFIG_VERSION:
+    if version > newest:
         raise ValueError(
             f"{source} is a version {version} config, but this capatorch reads up to version "
-            f"{CONFIG_VERSION}; upgrade capatorch"
+            f"{newest}; upgrade capatorch"
         )
     return settings
 

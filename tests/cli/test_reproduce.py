@@ -28,7 +28,7 @@ def test_quick_mode_writes_the_whole_paper(capsys):
     for name in ("convergence", "solvers", "power", "aperture", "users", "eavesdroppers"):
         assert (root / name / "figure.png").read_bytes().startswith(b"\x89PNG")
         assert (root / name / "figure.pdf").read_bytes().startswith(b"%PDF")
-        assert read_yaml(root / name / "config.yaml")["seed"] == 0
+        assert read_yaml(root / name / "config.yaml", 2)["seed"] == 0
         assert all(
             float(r["low"]) <= float(r["wssr"]) <= float(r["high"]) for r in rows(root / name / "wssr.csv")
         )
@@ -82,7 +82,7 @@ def test_a_users_config_never_inherits_the_papers_claims():
         (SWEEP, ["--num-drops", "1"], "--num-drops must be at least 2"),
         (SWEEP, ["--device", "cuda:99"], "device 'cuda:99'"),
         (SWEEP, ["--output", "bad.yaml"], "bad.yaml"),
-        (SWEEP + "version: 2", [], "upgrade capatorch"),
+        (SWEEP + "version: 3", [], "upgrade capatorch"),
         (SWEEP + "drops: 5", [], "bad.yaml: 'drops' has no place"),
         (SWEEP + "scenario: {users: 5}", [], "'users' has no place in the scenario"),
         (SWEEP + "scenario: {noise: low}", [], "noise must be a number"),
@@ -100,3 +100,24 @@ def test_a_mistake_gets_one_line_before_anything_runs(capsys, text, arguments, m
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line
     assert not Path("results").exists()
+
+
+def test_a_version_2_sweep_records_its_objective_and_runs_again():
+    assert main(["reproduce", str(SAMPLES / "sweep_v2.yaml")]) == 0
+    table = rows("results/sample/wssr.csv")
+    threat = {"collusion": "none", "cancels_interference": False}
+    problem = ct.FadingScenario(num_users=2, num_eavesdroppers=2, power=100, **threat).sample(3, seed=7)
+    worst = ct.RZF(regularization=3)(problem).secrecy_rates.amin(-1).mean().item()
+    assert (float(table[-1]["power"]), float(table[-1]["objective_value"])) == pytest.approx((100, worst))
+    assert main(["reproduce", "results/sample/config.yaml", "--output", "again"]) == 0
+    assert rows("again/sample/wssr.csv") == table
+
+
+def test_a_runtime_table_refuses_what_it_would_not_time(capsys):
+    for scenario, message in (
+        ("{class_path: tests.experiments.own_parts.Blocked}", "not of a Blocked"),
+        ("{artificial_noise: true}", "the paper's threat"),
+    ):
+        Path("table.yaml").write_text(f"kind: runtime\nscenario: {scenario}\ncases: [{{}}]")
+        assert main(["reproduce", "table.yaml"]) == 2
+        assert message in capsys.readouterr().err

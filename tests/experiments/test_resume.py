@@ -8,7 +8,9 @@ from matplotlib.figure import Figure
 
 import capatorch as ct
 from capatorch.experiments import Curve, sweep, sweeps
+from capatorch.experiments.fingerprint import fingerprint, numerical_code
 from capatorch.experiments.points import read_point
+from capatorch.solvers.compiling import with_kernels
 
 SMALL = ct.Scenario(num_users=2, num_eavesdroppers=1)
 
@@ -60,6 +62,7 @@ def test_an_interrupted_sweep_leaves_the_last_results_whole(tmp_path, solved):
         {"seed": 1},
         {"num_drops": 4},
         {"curve": "zf"},
+        {"curve": Curve("rzf", scenario={"objective": ct.objectives.MinPower(0.5)})},
         {"curve": ct.RZF(regularization=50)},
         {"curve": Curve("rzf", scenario={"array": "fourier"})},
         {"scenario": ct.Scenario(num_users=2, num_eavesdroppers=1, noise=1e-3)},
@@ -115,15 +118,35 @@ def test_a_damaged_or_misplaced_point_is_solved_again(tmp_path, solved, damage):
 def test_a_newer_point_is_refused_and_kept(tmp_path):
     run(tmp_path)
     path = next(tmp_path.glob("points/*"))
-    path.write_text('{"version": 2}')
-    with pytest.raises(ValueError, match=r"version 2.*upgrade"):
+    path.write_text('{"version": 3}')
+    with pytest.raises(ValueError, match=r"version 3.*upgrade"):
         run(tmp_path)
-    assert path.read_text() == '{"version": 2}'
+    assert path.read_text() == '{"version": 3}'
 
 
-def test_a_version_1_point_still_reads():
-    path = Path(__file__).parent / "samples" / "point_v1.json"
-    assert read_point(path, json.loads(path.read_text())["identity"]) == ([1.5, 0.25], [0, 2])
+@pytest.mark.parametrize(
+    ("version", "expected"),
+    [
+        (1, ([1.5, 0.25], [0, 2], [1.5, 0.25], "sum_rate")),
+        (2, ([1.5, 0.25], [0, 5], [-2.0, -10.0], "min_power")),
+    ],
+)
+def test_a_point_of_each_version_reads(version, expected):
+    path = Path(__file__).parent / "samples" / f"point_v{version}.json"
+    assert read_point(path, json.loads(path.read_text())["identity"]) == expected
+
+
+def test_a_compiled_solver_resumes_the_points_of_an_eager_one():
+    network = ct.UnrolledFPBCD(1)
+    eager = fingerprint(network)
+    assert fingerprint(with_kernels(network).eval()) == eager
+
+
+def test_all_numerical_code_is_in_the_fingerprint():
+    package = Path(ct.__file__).parent
+    for folder in ("optim", "nn", "native", "_utils", "channels", "scenarios", "solvers"):
+        assert set() < set((package / folder).rglob("*.py")) <= set(numerical_code())
+    assert {package / "threat.py", package / "experiments" / "worker.py"} <= set(numerical_code())
 
 
 @pytest.mark.parametrize("name", ["config.yaml", "figure.png"])

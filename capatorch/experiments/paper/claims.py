@@ -6,10 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from capatorch.experiments.result import SweepResult
-from capatorch.experiments.runtime import Timing
-from capatorch.experiments.statistics import Estimate, bootstrap, last_crossing, linearised_ratio, mean_of
-from capatorch.experiments.verdicts import (
+from capatorch.experiments.paper.estimates import (
+    Estimate,
+    bootstrap,
+    last_crossing,
+    linearised_ratio,
+    mean_of,
+)
+from capatorch.experiments.paper.runtime import Timing
+from capatorch.experiments.paper.verdicts import (
     Claim,
     Verdict,
     count_signs,
@@ -17,6 +22,7 @@ from capatorch.experiments.verdicts import (
     judge_gain,
     judge_positive,
 )
+from capatorch.experiments.result import SweepResult
 
 ARRAYS, METHODS = ("CAPA", "Fourier", "MIMO"), ("optimised", "ZF", "MRT")
 SCHEMES = [f"{array} {method}" for array in ARRAYS for method in METHODS]
@@ -57,7 +63,7 @@ def _power_claims(result: SweepResult) -> Iterator[Claim]:
         yield Claim(
             f"CAPA {method} gains {printed} % over MIMO {method} at 100 mA²",
             _show(gain, "%", 1),
-            judge_gain(gain, printed, result.config["num_drops"]),
+            judge_gain(gain, printed),
         )
     leads = np.stack([wssr[f"CAPA {method}"] - wssr[f"Fourier {method}"] for method in METHODS[:2]])
     gains = [bootstrap(_gain, wssr[f"CAPA {m}"][at], wssr[f"Fourier {m}"][at]) for m in METHODS[:2]]
@@ -105,12 +111,11 @@ def _eavesdroppers(result: SweepResult) -> Iterator[Claim]:
 def _runtime(timings: list[Timing]) -> Iterator[Claim]:
     ratios = [row.fourier_dense_seconds / row.continuous_seconds for row in timings]
     gram_ratios = [row.fourier_gram_seconds / row.continuous_seconds for row in timings]
-    faster = sum(ratio > 1 for ratio in ratios)
     yield Claim(
         "FP-BCD is faster than the Fourier method (17 to 825 times in the paper)",
         f"Fourier takes {min(ratios):,.1f} to {max(ratios):,.1f} times as long in its N_F dimensions, "
         f"but {min(gram_ratios):.1f} to {max(gram_ratios):.1f} times in Gram form",
-        Verdict.HOLDS if faster == len(ratios) else Verdict.IN_PART if faster else Verdict.FAILS,
+        Verdict.HOLDS if min(ratios) > 1 else Verdict.FAILS,
     )
 
 

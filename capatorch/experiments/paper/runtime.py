@@ -15,9 +15,11 @@ from capatorch._utils.limits import check_limit
 from capatorch.channels.continuous import ContinuousAperture
 from capatorch.channels.fourier import FourierAperture
 from capatorch.channels.links import Geometry
-from capatorch.experiments.dense import dense_wssr
+from capatorch.experiments.config import COMMON_KEYS
 from capatorch.experiments.output import markdown_table, prepare_folder, replacing_results, write_text
-from capatorch.experiments.settings import blame, change, check_keys, describe_scenario
+from capatorch.experiments.paper.dense import dense_wssr
+from capatorch.experiments.recipe import Recipe
+from capatorch.experiments.settings import blame, check_keys
 from capatorch.io.tables import write_csv
 from capatorch.problem import Problem
 from capatorch.scenarios import Scenario
@@ -45,8 +47,12 @@ class Runtime:
     """A run-time table whose settings have been checked. Times belong to one run, so it never resumes."""
 
     def __init__(
-        self, scenario: Scenario, cases: Any, *, num_iterations: int, num_drops: int, seed: int, name: str
+        self, recipe: Recipe, cases: Any, *, num_iterations: int, num_drops: int, seed: int, name: str
     ) -> None:
+        if recipe.kind is not Scenario:
+            raise TypeError(
+                f"a run-time table draws the positions of a plain Scenario, not of a {recipe.kind.__name__}"
+            )
         self.name = name
         self.num_iterations = whole_number("num_iterations", num_iterations, 1)
         self.num_drops, self.seed = whole_number("num_drops", num_drops, 2), whole_number("seed", seed, 0)
@@ -56,7 +62,11 @@ class Runtime:
         for number, case in enumerate(cases, 1):
             with blame(f"case {number}"):
                 check_keys("a case", case, ("scenario", "num_dense_drops"))
-                changed: Any = change(scenario, case.get("scenario", {}))
+                changed = recipe.changed(case.get("scenario", {}))
+                if not changed.sample(0).is_paper_model:
+                    raise ValueError(
+                        "a run-time table is for the paper's threat and objective, without artificial noise"
+                    )
                 check_limit("Fourier bases", FourierAperture(**_size(changed)).num_ports, MAX_DENSE_BASES)
                 if changed.weights is not None and (min(changed.weights) < 0 or not any(changed.weights)):
                     raise ValueError("weights must not be negative, nor all zero")
@@ -65,7 +75,7 @@ class Runtime:
         self.config = {
             "name": name,
             "kind": "runtime",
-            "scenario": describe_scenario(scenario),
+            "scenario": recipe.config()["scenario"],
             "cases": cases,
             "num_iterations": self.num_iterations,
             "num_drops": self.num_drops,
@@ -129,10 +139,18 @@ class Runtime:
         )
 
 
+def runtime_from_config(config: dict[str, Any], common: dict[str, Any], quick: bool) -> Runtime:
+    check_keys("a run-time table", config, ("cases", "num_iterations", *COMMON_KEYS), ["cases"])
+    recipe = Recipe.from_config(config.get("scenario"), None)
+    cases = config["cases"][:1] if quick and isinstance(config["cases"], list) else config["cases"]
+    return Runtime(recipe, cases, num_iterations=config.get("num_iterations", 10), **common)
+
+
 def _size(scenario: Scenario) -> dict[str, Any]:
     if scenario.array != "continuous" or scenario.num_scatterers:
         raise ValueError("a run-time table chooses its own arrays, and has no scatterers")
-    return {name: getattr(scenario, name) for name in ("width", "height", "frequency", "order")}
+    names = "width", "height", "frequency", "order", "center", "normal", "up"
+    return {name: getattr(scenario, name) for name in names}
 
 
 def _report(timings: list[Timing], num_iterations: int, threads: int) -> str:

@@ -1,21 +1,25 @@
-"""The paper's claims that hold, on its shipped configs with fewer drops and values, and another seed."""
+"""The verdicts of docs/paper.md, on the shipped configs with fewer drops and values, and another seed.
+
+The values keep a level step of the aperture and of the users, without which two claims would seem to hold.
+"""
 
 from functools import cache
+from pathlib import Path
 
 import pytest
 import yaml
 
 from capatorch._utils.resources import find_config
-from capatorch.experiments.claims import judge
 from capatorch.experiments.config import load_experiment
-from capatorch.experiments.verdicts import Verdict
+from capatorch.experiments.paper.claims import judge
 from capatorch.io.config import read_yaml
 
+PAGE = Path(__file__).parents[3] / "docs" / "paper.md"
 VALUES = {
     "solvers": [1e-6, 1e-4, 1e-1],
     "power": [1e-6, 1e-4, 1e-2],
-    "aperture": [0.1, 0.3, 0.6],
-    "users": [4, 10],
+    "aperture": [0.1, 0.3, 0.4, 0.45],
+    "users": [2, 4, 8, 12],
     "eavesdroppers": [1, 4],
     "convergence": [0, 1, 2, 10, 20],
 }
@@ -56,9 +60,10 @@ def run(tmp_path_factory):
         ("eavesdroppers", "Every scheme falls"),
     ],
 )
-def test_claim_holds(run, name, statement):
+def test_a_claim_gets_the_verdict_of_the_docs(run, name, statement):
     (claim,) = (claim for claim in judge(name, run(name)) if claim.statement.startswith(statement))
-    assert claim.verdict == Verdict.HOLDS, claim.finding
+    (row,) = (line for line in PAGE.read_text("utf-8").splitlines() if line.startswith(f"| {statement}"))
+    assert claim.verdict == row.split("|")[-2].strip(), claim.finding
 
 
 def test_capa_gains_about_77_percent_over_optimised_mimo(run):

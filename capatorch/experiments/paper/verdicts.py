@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from capatorch.experiments.output import markdown_table
-from capatorch.experiments.statistics import Estimate, half_width
+from capatorch.experiments.paper.estimates import Estimate
+from capatorch.experiments.statistics import half_width
 
 
 class Verdict(StrEnum):
     HOLDS = "Holds"
-    EXCEEDED = "Exceeded"
-    WITHIN_SAMPLING = "Within the paper's own sampling error"
+    DIFFERS = "Differs"
     IN_PART = "Holds in part"
     UNDECIDED = "Undecided"
     FAILS = "Does not hold"
@@ -24,19 +24,11 @@ class Claim(NamedTuple):
     verdict: Verdict
 
 
-PAPER_DROPS = 200
-
-
-def judge_gain(ours: Estimate, printed: float, num_drops: int) -> Verdict:
-    """The printed gain is itself a mean over random drops, so missing it is not yet contradicting it."""
+def judge_gain(ours: Estimate, printed: float) -> Verdict:
+    """For a printed figure. One above our interval and one below it are judged alike."""
     if not np.isfinite(ours).all():
         return Verdict.UNDECIDED
-    if ours.low <= printed <= ours.high:
-        return Verdict.HOLDS
-    allowance = (ours.high - ours.low) / 2 * (1 + num_drops / PAPER_DROPS) ** 0.5
-    if abs(printed - ours.value) <= allowance:
-        return Verdict.WITHIN_SAMPLING
-    return Verdict.EXCEEDED if ours.value > printed else Verdict.FAILS
+    return Verdict.HOLDS if ours.low <= printed <= ours.high else Verdict.DIFFERS
 
 
 def judge_bound(ours: Estimate, bound: float) -> Verdict:
@@ -46,18 +38,23 @@ def judge_bound(ours: Estimate, bound: float) -> Verdict:
 
 def count_signs(differences: np.ndarray) -> tuple[int, int, int]:
     """Of the paired `differences` [..., drops]: how many are positive at 95 %, negative, and in all."""
-    mean, half = differences.mean(-1), half_width(differences)
-    return int((mean > half).sum()), int((mean < -half).sum()), mean.size
+    mean = differences.mean(-1)
+    # Among many level points, chance alone would reverse one.
+    reversed_ = mean < -half_width(differences, mean.size)
+    return int((mean > half_width(differences)).sum()), int(reversed_.sum()), mean.size
 
 
 def judge_positive(differences: np.ndarray) -> Verdict:
-    """For the claim that every one of `differences` [..., drops] is positive in the mean."""
+    """For the claim that every one of `differences` [..., drops] is positive in the mean.
+
+    One clear reversal refutes it. It holds in part if it is clear at most points and level at the rest.
+    """
     positive, negative, total = count_signs(differences)
+    if negative:
+        return Verdict.FAILS
     if positive == total:
         return Verdict.HOLDS
-    if positive:
-        return Verdict.IN_PART
-    return Verdict.FAILS if negative else Verdict.UNDECIDED
+    return Verdict.IN_PART if 2 * positive > total else Verdict.UNDECIDED
 
 
 def claims_table(claims: list[Claim], num_drops: int, seed: int) -> str:

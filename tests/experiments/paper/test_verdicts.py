@@ -1,8 +1,14 @@
 import numpy as np
 import pytest
 
-from capatorch.experiments.statistics import Estimate, bootstrap, last_crossing, linearised_ratio, mean_of
-from capatorch.experiments.verdicts import Verdict, judge_bound, judge_gain, judge_positive
+from capatorch.experiments.paper.estimates import (
+    Estimate,
+    bootstrap,
+    last_crossing,
+    linearised_ratio,
+    mean_of,
+)
+from capatorch.experiments.paper.verdicts import Verdict, judge_bound, judge_gain, judge_positive
 
 
 def test_intervals_of_a_ratio_cover_the_truth_95_times_in_100():
@@ -21,9 +27,9 @@ def test_a_crossing_is_where_the_lead_stays(lead, crossing):
     assert last_crossing(np.array([1, 2, 3]), np.array(lead)) == crossing
 
 
-def test_a_printed_figure_is_allowed_its_own_sampling_error_and_no_more():
-    verdicts = [judge_gain(Estimate(110, 105, 115), printed, 200) for printed in (102, 114, 117, 118)]
-    assert verdicts == [Verdict.EXCEEDED, Verdict.HOLDS, Verdict.WITHIN_SAMPLING, Verdict.FAILS]
+def test_a_printed_figure_outside_our_interval_differs_on_either_side():
+    verdicts = [judge_gain(Estimate(110, 105, 115), printed) for printed in (104, 114, 116)]
+    assert verdicts == [Verdict.DIFFERS, Verdict.HOLDS, Verdict.DIFFERS]
 
 
 def test_a_bound_inside_the_interval_is_undecided():
@@ -35,8 +41,9 @@ def test_a_bound_inside_the_interval_is_undecided():
     ("means", "verdict"),
     [
         ([1, 1], "HOLDS"),
-        ([1, 0.01], "IN_PART"),
-        ([1, -1], "IN_PART"),
+        ([1, 1, 0.01], "IN_PART"),
+        ([1, 0.01, 0.01], "UNDECIDED"),
+        ([1, 1, 1, -1], "FAILS"),
         ([0.01], "UNDECIDED"),
         ([-1, 0], "FAILS"),
     ],

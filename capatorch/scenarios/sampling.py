@@ -1,0 +1,55 @@
+"""Drops from any object that has a `sample` method."""
+
+import inspect
+import random
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+
+from capatorch.problem import Problem
+
+
+def is_scenario(thing: Any) -> bool:
+    return not isinstance(thing, type) and callable(getattr(thing, "sample", None))
+
+
+def sample_from(
+    scenario: Any,
+    num_drops: int,
+    *,
+    seed: int,
+    dtype: torch.dtype = torch.complex128,
+    device: torch.device | str = "cpu",
+) -> Problem:
+    """`scenario.sample` with the options that it takes, seeded, cast and moved even if it takes none."""
+    accepted = inspect.signature(scenario.sample).parameters
+    takes_all = any(parameter.kind is parameter.VAR_KEYWORD for parameter in accepted.values())
+    offered = {"seed": seed, "dtype": dtype, "device": device}
+    with _global_generators_seeded(seed):
+        problem = scenario.sample(
+            num_drops, **{k: v for k, v in offered.items() if takes_all or k in accepted}
+        )
+    if not isinstance(problem, Problem) or problem.batch_shape != (num_drops,):
+        raise TypeError(
+            f"{type(scenario).__name__}.sample({num_drops}) must return a Problem of batch shape "
+            f"[{num_drops}], not {problem!r:.80}"
+        )
+    return problem.to(device, dtype)
+
+
+@contextmanager
+def _global_generators_seeded(seed: int) -> Iterator[None]:
+    """For a `sample` that draws from them. They are put back afterwards."""
+    states = random.getstate(), np.random.get_state()
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(seed)
+        random.seed(seed)
+        np.random.seed(divmod(seed % 2**64, 2**32))
+        try:
+            yield
+        finally:
+            random.setstate(states[0])
+            np.random.set_state(states[1])
