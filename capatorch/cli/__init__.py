@@ -34,6 +34,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if command not in COMMANDS:
         print(f"capatorch: error: no command {command!r}; choose from {', '.join(COMMANDS)}", file=sys.stderr)
         return 2
+    _keep_freed_memory()
     try:
         importlib.import_module(f"capatorch.cli.{COMMANDS[command][0]}").run(command, arguments)
     except (ValueError, TypeError, OSError) as error:
@@ -45,3 +46,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"capatorch {command}: interrupted", file=sys.stderr)
         return 130
     return 0
+
+
+def _keep_freed_memory() -> None:
+    """Stop glibc from returning each chunk's temporaries to the system, only to fault them in again.
+
+    It keeps twice the largest block that it has seen freed, up to 32 MB. That retunes the whole process,
+    so only our own command does it. The block is never touched.
+    """
+    bytes(31 * 2**20)

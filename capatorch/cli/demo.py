@@ -7,12 +7,12 @@ from collections.abc import Sequence
 import torch
 
 from capatorch._utils.arguments import positive_number, whole_number
+from capatorch._utils.levels import parse_level
 from capatorch._utils.resources import data_folder
 from capatorch.cli.fit import fit, lightning_for_users, say_where
 from capatorch.problem import Problem
 from capatorch.registry import SOLVERS
 from capatorch.scenarios import Scenario
-from capatorch.solvers.base import Solver
 from capatorch.training.command_line import TrainingCLI
 
 # Fixed widths, so that each row can be printed as soon as its solver is done.
@@ -39,7 +39,7 @@ def run(command: str, arguments: Sequence[str]) -> None:
         formatter_class=argparse.ArgumentDefaultsHelpFormatter,
     )
     parser.add_argument("--drops", type=int, default=1000, help="drops to solve")
-    parser.add_argument("--power", type=float, default=1e-2, help="their budget in A²; 1 mA² is 1e-6")
+    parser.add_argument("--power", default="1e4 mA2", help="their budget, in A² unless it has a unit")
     parser.add_argument("--steps", type=int, default=800, help="training steps")
     parser.add_argument("--seed", type=int, default=0, help="picks the drops and the first weights")
     try:
@@ -48,7 +48,8 @@ def run(command: str, arguments: Sequence[str]) -> None:
         raise ValueError(str(error)) from None
     whole_number("--drops", options.drops, 1)
     whole_number("--steps", options.steps, 1)
-    scenario = Scenario(power=positive_number("--power", options.power))
+    power = parse_level("--power", options.power, "aperture_power")
+    scenario = Scenario(power=positive_number("--power", power))
     problem = scenario.sample(options.drops, seed=options.seed)
 
     print(
@@ -88,7 +89,7 @@ def _training_arguments(options: argparse.Namespace) -> list[str]:
 
 
 @torch.no_grad()
-def _row(label: str, solver: Solver, problem: Problem) -> str:
+def _row(label: str, solver: torch.nn.Module, problem: Problem) -> str:
     solver(problem[:1])  # The first call pays for loading kernels.
     start = time.perf_counter()
     solution = solver(problem)

@@ -77,7 +77,7 @@ class RandomScenario:
             kind = one_of("a scenario's kind", settings.pop("kind", "positions"), tuple(KINDS))
             self._class, title = KINDS[kind], f"a scenario of kind {kind}"
         self._ours = self._class in KINDS.values()
-        self._parameters = inspect.signature(self._class).parameters
+        self._parameters = dict(inspect.signature(self._class).parameters)
         if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in self._parameters.values()):
             for name in settings.keys() - self._parameters.keys():
                 raise ValueError(f"{title} has no setting {name!r}; it has {', '.join(self._parameters)}")

@@ -9,7 +9,7 @@ from capatorch.cli import main
 
 def test_the_table_holds_what_the_solvers_achieve(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    assert main(["demo", "--drops=6", "--steps=10"]) == 0
+    assert main(["demo", "--drops=6", "--steps=10", "--power=1e4 mA2"]) == 0
     output, progress = capsys.readouterr()
     cells = (re.split(r"  +", line) for line in output.splitlines())
     table = {row[0]: row[1:] for row in cells if len(row) == 5}

@@ -1,6 +1,7 @@
 """A user's own module trains, and is judged only by the currents that it returns."""
 
 import dataclasses
+import pickle
 
 import numpy as np
 import pytest
@@ -148,6 +149,11 @@ def test_parts_that_the_user_froze_stay_frozen_and_a_baseline_does_not_learn_alo
     names = [tag.removeprefix("val_wssr_of/") for tag in metrics if tag.startswith("val_wssr_of/")]
     assert sorted(names) == ["Regularizer", "ZF", "ZF_2", "rzf"]
     assert all(name.startswith("solver.") for name in module.state_dict())
+
+
+def test_module_and_data_can_be_sent_to_a_spawned_process():
+    pair = module_of(Regularizer(), baselines=["accelerated"]), small_data()
+    assert validate(*pickle.loads(pickle.dumps(pair))) == validate(*pair)
 
 
 def test_a_users_own_loaders_serve():
