@@ -47,3 +47,10 @@ def hold_last(history: Tensor, length: int) -> Tensor:
     """Extend `history` [B, T, ...] to `length` entries by repeating its last."""
     padding = history[:, -1:].expand(-1, length - history.shape[1], *history.shape[2:])
     return torch.cat([history, padding], 1)
+
+
+def widen(values: Tensor) -> Tensor:
+    """In double precision, where the device has it."""
+    return (
+        values if values.device.type == "mps" else values.to(torch.promote_types(values.dtype, torch.float64))
+    )

@@ -11,7 +11,6 @@ from capatorch.nn.features import Setting, describe
 from capatorch.nn.tweaks import NetworkTweak, ScalarTweak
 from capatorch.optim.beams import Beams, objective, progress, secure_power, to_coefficients
 from capatorch.optim.iteration import iterate
-from capatorch.optim.starts import regularized_beams
 from capatorch.optim.unit import UnitProblem
 
 # Enough to switch a user off, and small enough that no product of factors overflows.
@@ -32,11 +31,11 @@ class Output(NamedTuple):
     history: Tensor | None
 
 
-def run_layers(plan: Plan, problem: UnitProblem, start: Beams | None) -> Output:
-    """Run the layers from `start`, by default RZF."""
+def run_layers(plan: Plan, problem: UnitProblem, start: Beams) -> Output:
+    """Run the layers from `start`."""
     gram, weights = problem.gram, problem.weights
     setting = Setting.of(gram, weights)
-    iterates = [regularized_beams(gram, weights) if start is None else start]
+    iterates = [start]
     for tweak in plan.tweaks:
         beams = iterates[-1]
         factors = to_factors(call_tweak(tweak, *describe(beams, weights, setting), weights))

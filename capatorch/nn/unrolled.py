@@ -14,7 +14,7 @@ from capatorch.nn.layers import Plan, run_layers
 from capatorch.nn.tweaks import NetworkTweak, ScalarTweak
 from capatorch.nn.weights_file import read_weights, write_weights
 from capatorch.optim.beams import from_coefficients
-from capatorch.optim.starts import matched_beams
+from capatorch.optim.starts import STARTS
 from capatorch.optim.unit import regularize
 from capatorch.problem import Problem
 from capatorch.solution import Status
@@ -33,7 +33,7 @@ class UnrolledFPBCD(Solver):
         tweaks: "scalar", "network", or a module of your own, which is copied for each layer.
         width: the hidden size of "network" tweaks.
         power_steps: power refinements after each layer; by default 0 with bisection and 1 without.
-        init: the start, "rzf" or "mrt".
+        init: the start: "rzf" or "mrt" for everyone, or a "search" for whom to serve.
     """
 
     def __init__(
@@ -44,7 +44,7 @@ class UnrolledFPBCD(Solver):
         tweaks: Literal["scalar", "network"] | nn.Module = "scalar",
         width: int = 32,
         power_steps: int | None = None,
-        init: Literal["rzf", "mrt"] = "rzf",
+        init: Literal["rzf", "mrt", "search"] = "rzf",
     ) -> None:
         super().__init__()
         self.num_layers = whole_number("num_layers", num_layers, 1)
@@ -54,7 +54,7 @@ class UnrolledFPBCD(Solver):
         self.power_steps = whole_number(
             "power_steps", default_steps if power_steps is None else power_steps, 0
         )
-        self.init = one_of("init", init, ("rzf", "mrt"))
+        self.init = one_of("init", init, ("rzf", "mrt", "search"))
         self._kind = (
             "custom" if isinstance(tweaks, nn.Module) else one_of("tweaks", tweaks, ("scalar", "network"))
         )
@@ -112,9 +112,7 @@ class UnrolledFPBCD(Solver):
         if not problem.is_paper_model:
             return run_general_layers(self, problem, warm_start, history)
         unit = regularize(problem)
-        start = None if warm_start is None else from_coefficients(unit, warm_start)
-        if start is None and self.init == "mrt":
-            start = matched_beams(unit.gram, unit.weights)
+        start = STARTS[self.init](unit) if warm_start is None else from_coefficients(unit, warm_start)
         plan = Plan(self.tweaks, self.multiplier == "bisection", self.power_steps, history)
         coefficients, trail = run_layers(plan, unit, start)
         histories = () if trail is None else trail.unbind(-1)

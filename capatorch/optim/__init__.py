@@ -25,6 +25,7 @@ Examples:
 from capatorch.optim.beams import (
     Beams,
     from_coefficients,
+    power_gap,
     secrecy,
     silence_insecure,
     to_coefficients,
@@ -40,22 +41,29 @@ from capatorch.optim.iteration import (
     update_powers,
     update_prices,
 )
-from capatorch.optim.starts import matched_beams, regularized_beams
+from capatorch.optim.search import Selection, select_users
+from capatorch.optim.selection import admit_users
+from capatorch.optim.starts import matched_beams, regularized_beams, selected_beams
 from capatorch.optim.unit import UnitProblem, regularize
 
 __all__ = [
     "Beams",
     "Directions",
     "Prices",
+    "Selection",
     "UnitProblem",
+    "admit_users",
     "exact_multiplier",
     "from_coefficients",
     "iterate",
     "matched_beams",
+    "power_gap",
     "refine_powers",
     "regularize",
     "regularized_beams",
     "secrecy",
+    "select_users",
+    "selected_beams",
     "silence_insecure",
     "to_coefficients",
     "transmit",

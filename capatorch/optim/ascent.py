@@ -1,4 +1,4 @@
-"""Repeat a step until each sample stops improving."""
+"""Repeat a step until each sample is stationary."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -8,11 +8,17 @@ from torch import Tensor
 
 from capatorch._utils import records
 from capatorch._utils.tensors import hold_last
-from capatorch.optim.beams import Beams, objective, progress
+from capatorch.optim.beams import Beams, objective, power_gap, progress
 from capatorch.optim.iteration import POWER_STEPS, iterate
 from capatorch.optim.selection import silencing_factors
 from capatorch.optim.unit import UnitProblem
 from capatorch.solution import Status
+
+# `power_gap` estimates all that is left to gain, not one step's worth, so it may be this many tolerances.
+GAP_TOLERANCES = 10
+
+# A sample that no step moves any more has converged if its gap is within this share of its objective.
+STALLED_GAP = 1e-4
 
 
 class Point(NamedTuple):
@@ -73,14 +79,17 @@ def ascend(
     tolerance: float | None,
     history: bool,
 ) -> Ascent:
-    """Step each sample until its objective changes by at most `tolerance` of itself."""
+    """Step each sample until its objective changes by at most `tolerance` of itself, and its gap is small.
+
+    Slow progress alone is not convergence: at high SNR, FP-BCD crawls while far from a stationary point.
+    """
     count = len(point.value)
     remaining = torch.arange(count, device=point.value.device)
     trail = progress(point.beams, problem).unsqueeze(1) if history else None
     finished: list[tuple[Tensor, Ascent]] = []
 
-    def retire(index: Tensor | slice, status: Status, iterations: int) -> None:
-        numbers = torch.full_like(remaining, status), torch.full_like(remaining, iterations)
+    def retire(index: Tensor | slice, status: Tensor, iterations: int) -> None:
+        numbers = status, torch.full_like(remaining, iterations)
         finished.append((remaining[index], records.take(Ascent(point.beams, *numbers, trail), index)))
 
     for iteration in range(1, max_iterations + 1):
@@ -89,10 +98,11 @@ def ascend(
             trail = torch.cat([trail, progress(point.beams, problem).unsqueeze(1)], 1)
         if tolerance is None:
             continue
-        moving = (point.value - previous).abs() > tolerance * point.value.abs()
+        moving, stationary = _still_moving(problem, point, previous, tolerance)
         kept = moving.nonzero().squeeze(-1)
         if len(kept) < len(moving) or count == 0:
-            retire((~moving).nonzero().squeeze(-1), Status.CONVERGED, iteration)
+            status = torch.where(stationary, int(Status.CONVERGED), int(Status.ITERATION_LIMIT))
+            retire((~moving).nonzero().squeeze(-1), status, iteration)
             problem, point, trail = (
                 records.take(problem, kept),
                 records.take(point, kept),
@@ -102,8 +112,22 @@ def ascend(
             if len(kept) == 0:
                 break
     else:
-        retire(slice(None), Status.ITERATION_LIMIT, max_iterations)
+        retire(slice(None), torch.full_like(remaining, Status.ITERATION_LIMIT), max_iterations)
     return _restore_order(finished)
+
+
+@torch.no_grad()
+def _still_moving(
+    problem: UnitProblem, point: Point, previous: Tensor, tolerance: float
+) -> tuple[Tensor, Tensor]:
+    """Which samples go on, and which of the others have converged rather than stalled."""
+    change, size = (point.value - previous).abs(), point.value.abs()
+    moving = change > tolerance * size
+    if moving.all():
+        return moving, ~moving
+    gap = power_gap(point.beams, problem.weights)
+    moving |= (gap > GAP_TOLERANCES * tolerance * size) & (change > 0)
+    return moving, gap <= max(GAP_TOLERANCES * tolerance, STALLED_GAP) * size + torch.finfo(gap.dtype).eps
 
 
 def _restore_order(finished: list[tuple[Tensor, Ascent]]) -> Ascent:

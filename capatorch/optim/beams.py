@@ -40,7 +40,7 @@ class Beams(NamedTuple):
 
 
 def transmit(directions: Directions, power: Tensor, weights: Tensor) -> Beams:
-    """The iterate that sends `directions` at `power` [B, K]: the paper's SINR (10), leakage (12) and prices."""
+    """Send `directions` at `power` [B, K]: the paper's SINR (10) and leakage (12), and their prices."""
     noise = power.new_ones(())
     signal, leaked = directions.own * power, directions.leak * power
     interference = (directions.cross * power.unsqueeze(1)).sum(2) + noise
@@ -57,10 +57,29 @@ def transmit(directions: Directions, power: Tensor, weights: Tensor) -> Beams:
 
 def power_merit(beams: Beams) -> Tensor:
     """u_k / (v_k + λ): what more power brings a beam, over its harm and price. 1 at an optimum."""
-    directions = beams.directions
-    disturbance = (directions.cross * beams.interference_price.unsqueeze(2)).sum(1)
-    cost = torch.addcmul(disturbance, beams.leakage_price, directions.leak) + beams.power_price
-    return beams.signal_value * directions.own / cost
+    return beams.signal_value * beams.directions.own / (_harm(beams) + beams.power_price)
+
+
+def power_gap(beams: Beams, weights: Tensor) -> Tensor:
+    """[B], what the objective would gain if each beam in use water-filled against its harm and price.
+
+    It is zero at a stationary point. Unlike the gain of one FP-BCD step, it does not shrink with the SINR.
+    """
+    # λ without its floor, which would hold every merit off 1 where the optimum is flat.
+    price = (beams.interference_price - beams.leakage_price * beams.leaked).sum(1, keepdim=True).relu()
+    floor = negligible(price)
+    merit = (beams.signal_value * beams.directions.own / (_harm(beams) + price + floor**1.25)).clamp_min(
+        floor
+    )
+    # 1 + γ would grow by the factor `merit`, but γ cannot fall below zero.
+    growth = (merit - 1).maximum(-beams.sinr / (1 + beams.sinr)).clamp_min(torch.finfo(price.dtype).eps - 1)
+    return (weights * (growth.log1p() - growth / merit) * (beams.power > 0)).sum(1)
+
+
+def _harm(beams: Beams) -> Tensor:
+    """v_k, the weighted rate that a unit of each beam's power costs in interference and leakage."""
+    disturbance = (beams.directions.cross * beams.interference_price.unsqueeze(2)).sum(1)
+    return torch.addcmul(disturbance, beams.leakage_price, beams.directions.leak)
 
 
 def share_out(power: Tensor) -> Tensor:

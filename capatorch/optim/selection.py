@@ -1,13 +1,24 @@
-"""Whom to serve. Local optima differ in little else."""
+"""Change whom an iterate serves. Local optima differ in little else."""
 
 import torch
 from torch import Tensor
 
 from capatorch._utils.tensors import diagonal, identity, negligible
-from capatorch.optim.beams import Beams, secrecy
+from capatorch.optim.beams import Beams, power_merit, secrecy, share_out, transmit
 
 # The gain from silencing a user is an estimate, so it must exceed the user's own rate by this factor.
 SILENCING_MARGIN = 1.15
+
+
+def admit_users(beams: Beams, weights: Tensor) -> Beams:
+    """One power step in which a silent user gets its water-filling power, if it is worth any.
+
+    The iteration alone never does that, because it multiplies powers.
+    """
+    merit = power_merit(beams)
+    entry = (merit - 1).relu() * beams.interference / beams.directions.own.clamp_min(negligible(merit))
+    power = torch.where(beams.power > 0, beams.power * merit, entry.clamp_max(1))
+    return transmit(beams.directions, share_out(power), weights)
 
 
 def overlap(beams: Beams) -> Tensor:

@@ -1,12 +1,16 @@
 """Beams in closed form: the baselines, and where iterations start."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
 from capatorch._utils.gram import diagonal_loading, fictitious_power
 from capatorch._utils.tensors import diagonal
-from capatorch.optim.beams import Beams, transmit
+from capatorch.optim.beams import Beams, share_out, transmit
 from capatorch.optim.directions import beam_directions, measure
+from capatorch.optim.search import select_users
+from capatorch.optim.selection import admit_users
 from capatorch.optim.unit import UnitProblem
 
 # Zero-forcing counts as impossible once this share of a beam's power exists only in the diagonal loading.
@@ -29,6 +33,19 @@ def regularized_beams(gram: Tensor, weights: Tensor, regularization: float | Non
     shares = equal_shares(weights)
     price = shares if regularization is None else shares.sign() / regularization
     return transmit(beam_directions(gram, price, price), shares, weights)
+
+
+def selected_beams(gram: Tensor, weights: Tensor) -> Beams:
+    """The fast solvers' start: RZF for the users that `select_users` picks, then `admit_users`."""
+    selection = select_users(gram, weights)
+    return admit_users(beams_for(gram, weights, selection.served, selection.quiet), weights)
+
+
+def beams_for(gram: Tensor, weights: Tensor, served: Tensor, quiet: Tensor) -> Beams:
+    """RZF for the set `served`, with powers in proportion to the weights. See `Selection` for `quiet`."""
+    shares = share_out(weights * served)
+    leakage_price = (shares * shares).sum(1, keepdim=True).expand_as(shares)
+    return transmit(beam_directions(gram, shares / quiet, leakage_price), shares, weights)
 
 
 def zero_forcing_beams(problem: UnitProblem) -> tuple[Beams, Tensor]:
@@ -60,3 +77,11 @@ def water_fill(gains: Tensor, weights: Tensor) -> Tensor:
     depth = (1 - (above * weights.unsqueeze(1)).sum(-1)) / torch.where(total > 0, total, 1.0)
     power = weights * depth.relu()
     return power / power.sum(-1, keepdim=True).clamp_min(1)
+
+
+STARTS: dict[str, Callable[[UnitProblem], Beams]] = {
+    "search": lambda problem: selected_beams(problem.gram, problem.weights),
+    "rzf": lambda problem: regularized_beams(problem.gram, problem.weights),
+    "zf": lambda problem: zero_forcing_beams(problem)[0],
+    "mrt": lambda problem: matched_beams(problem.gram, problem.weights),
+}

@@ -26,6 +26,8 @@ class FPBCD(IterativeSolver):
         as_printed: run the paper's Algorithm 1 with its errors, which docs/departures.md lists.
     """
 
+    _auto_start = "rzf"
+
     def __init__(
         self,
         *,

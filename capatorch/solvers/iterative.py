@@ -16,7 +16,7 @@ from capatorch.optim.beams import (
     to_coefficients,
 )
 from capatorch.optim.implicit import attach_implicit_gradient
-from capatorch.optim.starts import matched_beams, regularized_beams, zero_forcing_beams
+from capatorch.optim.starts import STARTS, matched_beams, zero_forcing_beams
 from capatorch.optim.unit import UnitProblem, regularize
 from capatorch.problem import Problem
 from capatorch.solution import Solution
@@ -24,7 +24,7 @@ from capatorch.solvers.base import Result, Solver, WarmStart
 from capatorch.solvers.compiling import with_kernels
 from capatorch.solvers.general import solve_general
 
-Init = Literal["auto", "rzf", "zf", "mrt"] | Solver | WarmStart
+Init = Literal["auto", "search", "rzf", "zf", "mrt"] | Solver | WarmStart
 Gradient = Literal["unrolled", "implicit"]
 
 # The last slow samples of a chunk iterate almost alone, so large chunks spread that cost.
@@ -32,13 +32,15 @@ CHUNKS_AT_ONCE = 8
 
 
 class IterativeSolver(Solver):
+    _auto_start = "search"
+
     def __init__(
         self, *, init: Init, max_iterations: int, tolerance: float | None, gradient: Gradient
     ) -> None:
         super().__init__()
         if init is None:
-            raise TypeError("init must be 'auto', 'rzf', 'zf', 'mrt', a solver or a warm start, not None")
-        self.init = one_of("init", init, ("auto", "rzf", "zf", "mrt")) if isinstance(init, str) else init
+            raise TypeError("init must be the name of a start, a solver or a warm start, not None")
+        self.init = one_of("init", init, ("auto", *STARTS)) if isinstance(init, str) else init
         self.max_iterations = whole_number("max_iterations", max_iterations, 0)
         self.tolerance = (
             None if tolerance is None else positive_number("tolerance", tolerance, allow_zero=True)
@@ -65,12 +67,8 @@ class IterativeSolver(Solver):
         return super()._chunk_size(problem) * CHUNKS_AT_ONCE
 
     def _ascend(self, problem: UnitProblem, start: Beams | None, history: bool) -> Ascent:
-        if start is None and self.init == "mrt":
-            start = matched_beams(problem.gram, problem.weights)
-        elif start is None and self.init == "zf":
-            start, _ = zero_forcing_beams(problem)
-        elif start is None:
-            start = regularized_beams(problem.gram, problem.weights)
+        if start is None:
+            start = STARTS[self._auto_start if self.init == "auto" else str(self.init)](problem)
         return ascend(
             self._step(), problem, Point.at(start, problem), self.max_iterations, self.tolerance, history
         )

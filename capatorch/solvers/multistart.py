@@ -10,7 +10,9 @@ from capatorch._utils.tensors import abs2, diagonal, identity
 from capatorch.optim.ascent import Ascent, Point, Step, ascend, safeguarded_step
 from capatorch.optim.beams import Beams, clamped_objective, secrecy
 from capatorch.optim.iteration import POWER_STEPS, iterate
-from capatorch.optim.starts import regularized_beams
+from capatorch.optim.search import Selection, select_users
+from capatorch.optim.selection import admit_users
+from capatorch.optim.starts import beams_for, regularized_beams
 from capatorch.optim.unit import UnitProblem
 from capatorch.problem import Problem
 from capatorch.solvers.iterative import IterativeSolver
@@ -49,11 +51,14 @@ class MultiStart(IterativeSolver):
         return safeguarded_step
 
     def _chunk_size(self, problem: Problem) -> int:
-        return max(1, super()._chunk_size(problem) // (self.effort + 2))
+        return max(1, super()._chunk_size(problem) // (self.effort + 3))
 
     def _ascend(self, problem: UnitProblem, start: Beams | None, history: bool) -> Ascent:
-        finalists = [*_search(problem, self.effort).unbind(1), problem.weights > 0]
-        starts = [regularized_beams(problem.gram, problem.weights * served) for served in finalists]
+        gram, weights = problem.gram, problem.weights
+        selection = select_users(gram, weights)
+        finalists = [selection.served, *_search(problem, selection, self.effort).unbind(1)]
+        starts = [admit_users(beams_for(gram, weights, each, selection.quiet), weights) for each in finalists]
+        starts.append(regularized_beams(gram, weights))
         starts += [] if start is None else [start]
         copies = records.join([problem] * len(starts))
         point = Point.at(records.join(starts), copies)
@@ -65,19 +70,19 @@ class MultiStart(IterativeSolver):
         return records.take(polished, best * count + torch.arange(count, device=best.device))
 
 
-def _search(problem: UnitProblem, width: int) -> Tensor:
+def _search(problem: UnitProblem, selection: Selection, width: int) -> Tensor:
     """[B, width, K], the best sets found for each sample."""
     wanted, users = (problem.weights > 0).unsqueeze(1), problem.num_users
     likeness = _likeness(problem)
     best = torch.zeros_like(wanted).repeat(1, width, 1)
     best_values = problem.weights.new_full(best.shape[:2], -torch.inf)
-    candidates = torch.cat([wanted, identity(users, wanted) & wanted], 1)
+    candidates = torch.cat([torch.stack(selection[:2], 1), wanted, identity(users, wanted) & wanted], 1)
     for _ in range(users + 1):
         # An empty set stands for no candidate.
         fresh = candidates.any(-1) & ~_repeats(torch.cat([best, candidates], 1))[:, width:]
         if not fresh.any():
             break
-        served, values = _try(problem, candidates, fresh)
+        served, values = _try(problem, candidates, fresh, selection.quiet)
         previous = best
         best, best_values = _top_distinct(
             torch.cat([best, served], 1), torch.cat([best_values, values], 1), width
@@ -125,13 +130,13 @@ def _repeats(sets: Tensor) -> Tensor:
     return (first[labels] != place).view(count, length)
 
 
-def _try(problem: UnitProblem, candidates: Tensor, fresh: Tensor) -> tuple[Tensor, Tensor]:
+def _try(problem: UnitProblem, candidates: Tensor, fresh: Tensor, quiet: Tensor) -> tuple[Tensor, Tensor]:
     """Who is still served, and the WSSR, a few steps from each `fresh` set of `candidates` [B, S, K]."""
     served, values = torch.zeros_like(candidates), problem.weights.new_full(fresh.shape, -torch.inf)
     for pairs in fresh.nonzero().split(chunk_size(problem.gram.shape[-1] ** 2, fresh.device)):
         samples, slots = pairs.unbind(-1)
         gram, weights = problem.gram[samples], problem.weights[samples] * candidates[samples, slots]
-        beams = regularized_beams(gram, weights)
+        beams = beams_for(gram, weights, candidates[samples, slots], quiet[samples])
         for _ in range(TRIAL_STEPS):
             beams = iterate(gram, weights, beams, exact=False, power_steps=POWER_STEPS)
         shares = (weights * secrecy(beams)).relu().nan_to_num(0)
