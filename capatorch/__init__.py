@@ -23,6 +23,7 @@ from capatorch.solvers.base import Result, Solver
 from capatorch.solvers.baselines import MRT, RZF, ZF
 from capatorch.solvers.fpbcd import FPBCD
 from capatorch.solvers.multistart import MultiStart
+from capatorch.streaming import StreamedScore, stream_rates
 from capatorch.threat import Threat
 from capatorch.uncertainty import draw_estimate, with_sigma_points
 
@@ -52,12 +53,14 @@ __all__ = [
     "Solution",
     "Solver",
     "Status",
+    "StreamedScore",
     "Threat",
     "UnrolledFPBCD",
     "draw_estimate",
     "metrics",
     "objectives",
     "optim",
+    "stream_rates",
     "testing",
     "with_sigma_points",
 ]

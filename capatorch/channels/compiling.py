@@ -11,6 +11,8 @@ from capatorch.native import policy
 # What torch takes for one receiver at one point of a rule.
 SECONDS_A_RESPONSE = 2e-8
 
+COMPILE_SECONDS = 4.0
+
 # After `compile()`, the kernel takes whatever would cost torch more than this.
 LEAST_SECONDS = 2e-3
 
@@ -30,7 +32,8 @@ def gram_in_kernel(aperture: Aperture, receivers: Receivers, orders: Tensor | Or
 
         return cache.is_ready(gram.integrate, "float64")
 
-    if not ((policy.process.asked and seconds > LEAST_SECONDS) or policy.pays(seconds, is_ready)):
+    asked = policy.process.asked and seconds > LEAST_SECONDS
+    if not (asked or policy.pays(seconds * policy.repeats(), COMPILE_SECONDS, is_ready)):
         return None
     try:
         from capatorch.native.gram import aperture_gram

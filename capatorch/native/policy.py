@@ -1,15 +1,19 @@
 """When a kernel may run, and when that pays. Asking does not load Numba."""
 
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
 from torch.autograd import forward_ad
 
-# About what it takes to compile a kernel, and to load Numba and a kernel from the disk.
-COMPILE_SECONDS, LOAD_SECONDS = 12.0, 1.0
+# About what it takes to load Numba, and a kernel from the disk.
+LOAD_SECONDS = 1.0
+
+_repeats = ContextVar("repeats", default=1)
 
 
 @dataclass
@@ -36,12 +40,26 @@ def can_read(tensors: Iterable[Tensor]) -> bool:
     )
 
 
-def pays(seconds_in_torch: float, is_ready: Callable[[], bool]) -> bool:
+@contextmanager
+def repeated(times: int) -> Iterator[None]:
+    """Say that a job will build this many batches of problems, so that their time is judged together."""
+    token = _repeats.set(times)
+    try:
+        yield
+    finally:
+        _repeats.reset(token)
+
+
+def repeats() -> int:
+    return _repeats.get()
+
+
+def pays(seconds_in_torch: float, seconds_to_compile: float, is_ready: Callable[[], bool]) -> bool:
     """Whether a job is long enough for a kernel that nobody asked for. `is_ready` looks on the disk."""
     if seconds_in_torch < LOAD_SECONDS:
         return False
     try:
-        return is_ready() or seconds_in_torch > COMPILE_SECONDS
+        return is_ready() or seconds_in_torch > seconds_to_compile
     except ImportError as error:
         give_up(error)
         return False

@@ -98,9 +98,9 @@ class RecordType(types.Type):
 
 
 class BlockType(types.Type):
-    def __init__(self, element: types.Type, ndim: int) -> None:
-        self.element, self.ndim = element, ndim
-        super().__init__(f"Block({element}, {ndim})")
+    def __init__(self, element: types.Type, ndim: int, is_transposed: bool = False) -> None:
+        self.element, self.ndim, self.is_transposed = element, ndim, is_transposed
+        super().__init__(f"Block({element}, {ndim}, {is_transposed})")
 
 
 def _bytes(lanes: LanesType) -> int:
@@ -243,6 +243,7 @@ def _item_address(builder: Any, signature: Any, values: list[Any]) -> Any:
     if block.ndim == 2:
         is_pair = isinstance(index, types.BaseTuple)
         row, column = cgutils.unpack_tuple(builder, place, 2) if is_pair else (place, cgutils.intp_t(0))
+        row, column = (column, row) if block.is_transposed else (row, column)
         place = builder.add(builder.mul(row, length), column)
     size = _bytes(block.element) if isinstance(block.element, LanesType) else block.element.bitwidth // 8
     return builder.gep(address, [builder.mul(place, cgutils.intp_t(size))])
@@ -301,6 +302,22 @@ def numbers(_: Any, block: Any) -> Any:
         return builder.insert_value(values[0], cgutils.intp_t(LANES), 1)
 
     return BlockType(block.element.precision, 2)(block), lower
+
+
+@intrinsic
+def transposed(_: Any, matrix: Any) -> Any:
+    """A view that takes pairs of indices, and has no rows."""
+    return BlockType(matrix.element, 2, True)(matrix), lambda context, builder, _, values: values[0]
+
+
+@intrinsic
+def every_row(_: Any, vector: Any) -> Any:
+    """A matrix whose every row is `vector`."""
+
+    def lower(context: Any, builder: Any, _: Any, values: list[Any]) -> Any:
+        return builder.insert_value(values[0], cgutils.intp_t(0), 1)
+
+    return BlockType(vector.element, 2)(vector), lower
 
 
 @intrinsic

@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 
 Module = TypeVar("Module", bound=nn.Module)
 
+COMPILE_SECONDS = 12.0
+
 # Rough seconds for one problem of 11 receivers: in torch, and in the kernel.
 SECONDS = {
     "capatorch.nn.unrolled.UnrolledFPBCD": (6e-5, 6e-6),
@@ -118,7 +120,8 @@ def compiled_if_worthwhile(solver: Module, problem: Problem, total: int | None =
         )
 
     count = problem.power.numel() if total is None else total
-    return with_kernels(solver) if policy.pays(count * _seconds(solver, problem)[0], is_ready) else solver
+    worthwhile = policy.pays(count * _seconds(solver, problem)[0], COMPILE_SECONDS, is_ready)
+    return with_kernels(solver) if worthwhile else solver
 
 
 def with_kernels(solver: Module) -> Module:
