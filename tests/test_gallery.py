@@ -10,6 +10,8 @@ ROOT = Path(__file__).parent.parent
 SMALL = {
     "fpbcd_from_parts": {"num_drops": 4},
     "power_iteration": {"num_drops": 4},
+    "graph_network": {"steps": 100, "num_drops": 32},
+    "own_data": {"num_drops": 120, "steps": 40},
     "reconfigurable_surface": {"num_drops": 4, "steps": 8},
     "antenna_positions": {"steps": 12},
 }
