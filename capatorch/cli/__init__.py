@@ -16,6 +16,7 @@ COMMANDS = {
     "fit": ("fit", "train an unrolled network, or a module of your own"),
     "validate": ("fit", "score a network on the validation drops"),
     "test": ("fit", "score a network on the test drops"),
+    "check": ("check", "try every solver, gradients and training on a device, and print a report"),
 }
 
 
