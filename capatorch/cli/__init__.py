@@ -11,7 +11,8 @@ from capatorch.cli.console import forgiving_output
 # Subcommand: the module whose `run(command, arguments)` serves it, and a line of help.
 COMMANDS = {
     "demo": ("demo", "solve the paper's scenario with every solver, and train a small network"),
-    "solve": ("solve", "solve the problems in a CSV, .npz or .mat file"),
+    "solve": ("solve", "solve the problems in a file of positions, channels or Gram matrices"),
+    "inspect": ("inspect", "list what such a file holds, and the solve command to try"),
     "reproduce": ("reproduce", "run the paper's experiments, or a sweep of your own"),
     "fit": ("fit", "train an unrolled network, or a module of your own"),
     "validate": ("fit", "score a network on the validation drops"),

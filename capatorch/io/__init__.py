@@ -1,4 +1,4 @@
-"""Read problems from CSV, .npz and .mat files, and save solutions."""
+"""Read problems from tables and from NumPy, MATLAB, PyTorch and HDF5 files, and save solutions."""
 
 from capatorch.io.problems import read_problem
 from capatorch.io.solutions import load_solution, save_solution

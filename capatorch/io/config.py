@@ -6,8 +6,8 @@ from typing import Any
 
 import yaml
 
+from capatorch.io.formats.text import read_text
 from capatorch.io.limits import MAX_CONFIG_BYTES, FilePath
-from capatorch.io.text import read_text
 
 CONFIG_VERSION = 1
 
@@ -64,6 +64,14 @@ def read_yaml(path: FilePath, newest: int = CONFIG_VERSION) -> dict[str, Any]:
     if not isinstance(config, dict):
         raise ValueError(f"{path} must hold `key: value` pairs, not {config!r:.40}")
     return check_version(config, path, newest)
+
+
+def parse_value(text: str) -> Any:
+    """One value as a config would give it: 1e-4, true, [1, 2] or {name: value}."""
+    try:
+        return yaml.load(text, _Loader)
+    except (yaml.YAMLError, RecursionError):
+        raise ValueError(f"{text!r} is not a value such as 3, 1e-4, true, name or [1, 2]") from None
 
 
 def check_version(

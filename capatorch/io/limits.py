@@ -9,6 +9,10 @@ MAX_CONFIG_BYTES = 2**20
 MAX_CSV_BYTES = 2**27
 MAX_ARCHIVE_BYTES = 2**36
 MAX_VARIABLES = 10_000
+MAX_MEMBERS = 2**20
+MAX_DEPTH = 16
+MAX_CELLS = 2**24
+MAX_TEXT_BYTES = 2**12
 # Counted from the shapes in a file's headers, so that compression hides nothing: 4 GiB in complex128.
 MAX_NUMBERS = 2**28
 # The most that MATLAB reads as one variable of a version 5 file.

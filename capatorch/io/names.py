@@ -8,66 +8,93 @@ from fnmatch import fnmatchcase
 
 from capatorch.io.options import Options
 
+MAX_LISTED = 100
+
 
 def plain(name: str) -> str:
     """`name` without case, spaces and separators, so that userChannels is user_channels."""
     return re.sub(r"[\s_\-\u200b]+", "", unicodedata.normalize("NFKC", name).casefold())
 
 
+def printable(text: str, length: int = 60) -> str:
+    """A file's own words, without the control characters that a terminal would obey."""
+    return "".join(filter(str.isprintable, text[:length]))
+
+
+def is_within(name: str, container: str) -> bool:
+    """Whether `name` is a member of `container`, as data.H, data(2).H and data/H are of data."""
+    name, container = plain(name), plain(container)
+    return name.startswith(container) and name[len(container) :][:1] in tuple("./({[")
+
+
+def is_ignored(name: str, options: Options, *, by_pattern: bool) -> bool:
+    return any(
+        plain(name) == plain(word)
+        or is_within(name, word)
+        or (by_pattern and fnmatchcase(plain(name), plain(word)))
+        for word in options.ignore or ()
+    )
+
+
+def spellings(known: Sequence[str], aliases: Mapping[str, str]) -> dict[str, str]:
+    return {plain(name): name for name in known} | {plain(alias): name for alias, name in aliases.items()}
+
+
 def match_names(
     found: Sequence[str], known: Sequence[str], options: Options, noun: str, aliases: Mapping[str, str]
-) -> dict[str, str]:
-    """Our name → the file's. Every name in `found` must be known, mapped or ignored."""
-    matched = _mapped(found, known, options.variables or {}, noun)
-    mapped = dict(matched)
-    spellings = {plain(name): name for name in known} | {plain(a): name for a, name in aliases.items()}
-    ignored = [plain(pattern) for pattern in options.ignore or ()]
-    unknown = []
-    for name in found:
-        if name in mapped.values() or plain(name) in ignored:
-            continue
-        ours = spellings.get(plain(name))
-        if ours is None:
-            if not any(fnmatchcase(plain(name), pattern) for pattern in ignored):
-                unknown.append(name)
-        elif ours not in mapped:
-            if ours in matched:
-                raise ValueError(f"the {noun}s {matched[ours]!r} and {name!r} both give {ours}; keep one")
-            matched[ours] = name
-    if unknown:
-        raise ValueError(_describe_unknown(unknown, [name for name in known if name not in matched], noun))
-    return matched
-
-
-def _mapped(
-    found: Sequence[str], known: Sequence[str], wanted: Mapping[str, str], noun: str
-) -> dict[str, str]:
+) -> tuple[dict[str, str], list[str]]:
+    """Our name → the file's, and the names in `found` that are neither known, mapped nor ignored."""
     matched: dict[str, str] = {}
-    for ours, theirs in wanted.items():
+    for ours, theirs in (options.variables or {}).items():
         if ours not in known:
             raise ValueError(f"`variables=` names {ours!r}, which is none of {', '.join(known)}")
-        # MATLAB files often hold both H and h, so an exact match comes first.
-        hits = [name for name in found if name == theirs] or [n for n in found if plain(n) == plain(theirs)]
-        if len(hits) != 1:
-            raise ValueError(f"no single {noun} is named {theirs!r}; there are {_listed(found)}")
-        if hits[0] in matched.values():
+        if (name := find_name(theirs, found, noun)) in matched.values():
             raise ValueError(f"`variables=` uses {theirs!r} twice")
-        matched[ours] = hits[0]
-    return matched
+        matched[ours] = name
+    mapped, usual, unknown = dict(matched), spellings(known, aliases), []
+    for name in found:
+        own = usual.get(plain(name))
+        if name in mapped.values() or own in mapped or is_ignored(name, options, by_pattern=own is None):
+            continue
+        if own is None:
+            unknown.append(name)
+        elif own in matched:
+            raise ValueError(f"the {noun}s {matched[own]!r} and {name!r} both give {own}; keep one")
+        else:
+            matched[own] = name
+    return matched, unknown
 
 
-def _describe_unknown(unknown: Sequence[str], unused: Sequence[str], noun: str) -> str:
-    spellings = {plain(name): name for name in unused}
-    guesses = [(name, difflib.get_close_matches(plain(name), spellings, 1, 0.7)) for name in unknown]
-    name, guess = next((pair for pair in guesses if pair[1]), guesses[0])
-    name = "".join(filter(str.isprintable, name[:40]))
-    use = f"for {spellings[guess[0]]} pass `variables={spellings[guess[0]]}={name}`" if guess else None
-    use = use or f"to use one pass `variables=NAME={name}`, where NAME is one of {', '.join(unused)}"
-    skip = f"`ignore={name}`" if len(unknown) == 1 and name.isidentifier() else "`ignore=*`"
-    plural = "s" if len(unknown) > 1 else ""
-    return f"unknown {noun}{plural} {_listed(unknown)}: {use}; to leave out what is unknown pass {skip}"
+def find_name(wanted: str, found: Sequence[str], noun: str) -> str:
+    # MATLAB files often hold both H and h, so an exact match comes first. HDF5 paths may begin with /.
+    hits = [name for name in found if name == wanted]
+    hits = hits or [name for name in found if plain(name) == plain(wanted.lstrip("/"))]
+    if len(hits) != 1:
+        listed = _listed([repr(name[:60]) for name in found])
+        raise ValueError(f"no single {noun} is named {wanted!r}; there are {listed or 'none'}")
+    return hits[0]
 
 
-def _listed(names: Sequence[str]) -> str:
-    more = f" and {len(names) - 8} more" if len(names) > 8 else ""
-    return ", ".join(repr(name[:40]) for name in names[:8]) + more
+def describe_unknown(unknown: Mapping[str, str], unused: Sequence[str], noun: str, advice: str = "") -> str:
+    """`unknown` has a few words on each name. `advice` replaces the general way to use one."""
+    free = spellings(unused, {})
+    first = printable(next(iter(unknown)))
+    general = f"to use one pass `variables=NAME={first}`, where NAME is one of {', '.join(unused)}"
+    near = (
+        f"for {free[guess]} pass `variables={free[guess]}={printable(name)}`"
+        for name in list(unknown)[:MAX_LISTED]
+        for guess in difflib.get_close_matches(plain(name), free, 1, 0.7)
+    )
+    skip = (
+        f"`ignore={first}`" if len(unknown) == 1 and first.replace(".", "_").isidentifier() else "`ignore=*`"
+    )
+    listed = _listed([f"{name[:60]!r} {printable(words)}".rstrip() for name, words in unknown.items()])
+    use = advice or next(near, general)
+    return (
+        f"unknown {noun}{'s' * (len(unknown) > 1)} {listed}: {use}; to leave out what is unknown pass {skip}"
+    )
+
+
+def _listed(entries: Sequence[str]) -> str:
+    more = f" and {len(entries) - MAX_LISTED} more, which capatorch inspect lists"
+    return ", ".join(entries[:MAX_LISTED]) + more * (len(entries) > MAX_LISTED)

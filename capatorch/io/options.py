@@ -1,18 +1,23 @@
-"""What a caller may say about a file, and what a reader finds in one.
+"""What a caller may say about a file.
 
-Errors write an option as `name=value` in backticks, which the command line respells as --name value.
+Messages write an option as `name=value` in backticks, which the command line respells as --name value.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
-import numpy as np
-
-from capatorch._utils.arguments import one_of
+from capatorch import objectives
+from capatorch._utils.arguments import TensorLike, one_of, positive_number, to_tensor
+from capatorch._utils.class_paths import working_folder_importable
+from capatorch._utils.levels import parse_level
+from capatorch.io.limits import FilePath
+from capatorch.threat import Threat
 
 Kind = Literal["positions", "channels", "gram"]
-ARRAY_SETTINGS = ("array", "width", "height", "frequency", "order")
+THREAT = ("collusion", "cancels_interference")
+PLACEMENT = ("center", "normal", "up")
+ARRAY_SETTINGS = ("array", "width", "height", "frequency", "order", *PLACEMENT)
 # What both a file and an option can give.
 SETTINGS = ("power", "noise", "weights", "num_users", *ARRAY_SETTINGS)
 
@@ -21,28 +26,46 @@ SETTINGS = ("power", "noise", "weights", "num_users", *ARRAY_SETTINGS)
 class Options:
     """The keywords of `read_problem`."""
 
-    power: float | None = None
-    noise: float | None = None
+    power: float | str | None = None
+    noise: float | str | None = None
     weights: Sequence[float] | None = None
     num_users: int | None = None
     array: str | None = None
-    width: float | None = None
-    height: float | None = None
-    frequency: float | None = None
+    width: float | str | None = None
+    height: float | str | None = None
+    frequency: float | str | None = None
     order: int | None = None
+    center: TensorLike | None = None
+    normal: TensorLike | None = None
+    up: TensorLike | None = None
+    threat: Threat | Mapping[str, Any] | None = None
+    collusion: str | Sequence[int] | None = None
+    cancels_interference: bool | None = None
+    artificial_noise: bool | None = None
+    objective: objectives.Objective | str | Mapping[str, Any] | None = None
+    eavesdroppers: FilePath | None = None
     axes: str | None = None
     variables: Mapping[str, str] | None = None
     ignore: Sequence[str] | None = None
+    sheet: str | None = None
     decimal: str | None = None
     precision: str | None = None
+    validate: bool = True
 
     def __post_init__(self) -> None:
         if self.precision is not None:
             one_of("precision", self.precision, ("single", "double"))
         if self.decimal is not None:
             one_of("decimal", self.decimal, ("point", "comma"))
-        if self.axes is not None and not isinstance(self.axes, str):
-            raise TypeError(f"axes must be text such as 'drop,receiver,antenna', not {self.axes!r}")
+        for name, example in (("axes", "drop,receiver,antenna"), ("sheet", "Sheet1")):
+            if not isinstance(getattr(self, name), str | None):
+                raise TypeError(f"{name} must be text such as {example!r}, not {getattr(self, name)!r}")
+        for name in ("power", "noise"):
+            if not isinstance(getattr(self, name), str | None):
+                _check_level(name, getattr(self, name))
+        keys = self.threat.keys() if isinstance(self.threat, Mapping) else None
+        if not (isinstance(self.threat, Threat | None) or (keys is not None and keys <= set(THREAT))):
+            raise TypeError(f"threat must be a Threat, or map {' and '.join(THREAT)}, not {self.threat!r}")
         if isinstance(self.ignore, str):
             self.ignore = self.ignore.split(",")
         if self.ignore is not None and not (isinstance(self.ignore, Sequence) and _all_text(*self.ignore)):
@@ -53,8 +76,33 @@ class Options:
         if not (isinstance(names, Mapping) and _all_text(*names, *names.values())):
             raise TypeError(f"variables must map our names to the file's, not {self.variables!r}")
 
-    def settings(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in SETTINGS if getattr(self, name) is not None}
+    def settings(self, *, placed: bool) -> dict[str, Any]:
+        """Those that were given, as numbers in SI units. `placed` says that the receivers are positions."""
+        found = {name: getattr(self, name) for name in SETTINGS if getattr(self, name) is not None}
+        for name in found.keys() & {"power", "noise"}:
+            found[name] = _check_level(name, read_level(name, found[name], placed=placed))
+        for name in found.keys() & {"width", "height", "frequency"}:
+            found[name] = read_level(name, found[name], placed=placed)
+        return found
+
+    def model(self, threat: Threat, *, placed: bool) -> dict[str, Any]:
+        """The keywords of `Problem` that were given. `threat` is the one that they change."""
+        given = Threat(**self.threat) if isinstance(self.threat, Mapping) else self.threat
+        changes = {name: getattr(self, name) for name in THREAT if getattr(self, name) is not None}
+        model: dict[str, Any] = {"threat": replace(given or threat, **changes)}
+        if self.artificial_noise is not None:
+            model["artificial_noise"] = self.artificial_noise
+        if isinstance(config := self.objective, Mapping) and "circuit_power" in config:
+            level = read_level("circuit_power", config["circuit_power"], placed=placed)
+            config = {**config, "circuit_power": level}
+        if config is not None:
+            with working_folder_importable():
+                model["objective"] = objectives.from_config(config)
+        return model
+
+    def check_weights(self, num_users: int) -> None:
+        if self.weights is not None and to_tensor("weights", self.weights).shape != (num_users,):
+            raise ValueError(f"`weights=` must list one number for each of the {num_users} users")
 
     def refuse(self, names: Sequence[str], what: str) -> None:
         """An option that would change nothing is a misunderstanding, so it is not passed over."""
@@ -63,23 +111,13 @@ class Options:
                 raise ValueError(f"`{name}=` does not apply to {what}")
 
 
-@dataclass
-class Labels:
-    """The file's own words for its drops, and for the users of each drop."""
-
-    drops: list[str] | None = None
-    users: list[list[str]] | None = None
-
-
-@dataclass
-class Contents:
-    """`receivers` is [..., N, 3], [..., N, M] or [..., N, N], users first."""
-
-    kind: Kind
-    receivers: np.ndarray
-    settings: dict[str, Any]
-    labels: Labels = field(default_factory=Labels)
-    axes: str | None = None
+def read_level(name: str, value: Any, *, placed: bool) -> Any:
+    """A setting in the units that fit it, which for powers and noise depend on the kind of problem."""
+    if name in ("width", "height", "frequency"):
+        return parse_level(name, value, "frequency" if name == "frequency" else "length")
+    if name == "noise":
+        return parse_level(name, value, "aperture_noise" if placed else "channel_noise")
+    return parse_level(name, value, "aperture_power" if placed else "channel_power")
 
 
 def parse_pairs(text: str) -> dict[str, str]:
@@ -89,6 +127,10 @@ def parse_pairs(text: str) -> dict[str, str]:
     if len(names) < len(pairs) or not all(names.values()):
         raise ValueError(f"variables takes pairs such as user_channels=H, each name once, not {text!r}")
     return names
+
+
+def _check_level(name: str, value: Any) -> float:
+    return positive_number(f"{name} (linear, not in dB, unless it has a unit)", value)
 
 
 def _all_text(*values: Any) -> bool:

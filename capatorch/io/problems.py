@@ -1,159 +1,151 @@
 """Read problems from users' files."""
 
+import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from contextlib import ExitStack
+from typing import Any
 
-import numpy as np
-import torch
-
-from capatorch._utils.arguments import positive_number, to_tensor
-from capatorch.channels.array import Array
-from capatorch.channels.discrete import DiscreteArray
-from capatorch.io.array_input import read_arrays
-from capatorch.io.csv_input import read_positions
-from capatorch.io.errors import naming
-from capatorch.io.formats import ARCHIVE_SUFFIXES, TABLE_SUFFIXES, check_suffix, open_archive
+from capatorch._utils.arguments import TensorLike
+from capatorch.channels.links import Geometry
+from capatorch.io.drops import PRECISIONS, Drops, read_drops
+from capatorch.io.formats import (
+    INPUT_SUFFIXES,
+    TABLE_SUFFIXES,
+    check_suffix,
+    naming,
+    open_archive,
+    read_sheet,
+)
+from capatorch.io.formats.base import Archive
+from capatorch.io.formats.columns import read_columns
 from capatorch.io.limits import FilePath
-from capatorch.io.options import ARRAY_SETTINGS, Contents, Labels, Options
+from capatorch.io.options import ARRAY_SETTINGS, Options
+from capatorch.io.setups import MissingFunction
 from capatorch.io.solutions import is_solution, read_solution
+from capatorch.io.variables import choose_variables
+from capatorch.objectives import Custom, Objective
 from capatorch.problem import Problem
-from capatorch.scenarios import Scenario, build_array
-
-PAPER_DEFAULTS = {
-    name: getattr(Scenario, name) for name in ("power", "noise", "array", "width", "height", "frequency")
-}
-PRECISIONS = {"single": torch.float32, "double": torch.float64}
-
-
-class Input(NamedTuple):
-    """A file's problems, with what the command line reports about how they were read."""
-
-    problem: Problem
-    labels: Labels
-    axes: str | None
-    defaults: list[str]
+from capatorch.threat import Threat
 
 
 def read_problem(
     path: FilePath,
     *,
-    power: float | None = None,
-    noise: float | None = None,
+    power: float | str | None = None,
+    noise: float | str | None = None,
     weights: Sequence[float] | None = None,
     num_users: int | None = None,
     array: str | None = None,
-    width: float | None = None,
-    height: float | None = None,
-    frequency: float | None = None,
+    width: float | str | None = None,
+    height: float | str | None = None,
+    frequency: float | str | None = None,
     order: int | None = None,
+    center: TensorLike | None = None,
+    normal: TensorLike | None = None,
+    up: TensorLike | None = None,
+    threat: Threat | Mapping[str, Any] | None = None,
+    collusion: str | Sequence[int] | None = None,
+    cancels_interference: bool | None = None,
+    artificial_noise: bool | None = None,
+    objective: Objective | str | Mapping[str, Any] | None = None,
+    eavesdroppers: FilePath | None = None,
     axes: str | None = None,
     variables: Mapping[str, str] | str | None = None,
     ignore: Sequence[str] | None = None,
+    sheet: str | None = None,
     decimal: str | None = None,
     precision: str | None = None,
+    validate: bool = True,
 ) -> Problem:
-    """The problems in a CSV, .npz or .mat file, on the CPU, with the file's drops as the batch.
+    """The problems in a file, on the CPU, with the file's drops as the batch.
 
     An option replaces what the file says. Where neither gives a setting, positions take the paper's
-    (those of `Scenario`); channels and Gram matrices have no default power or noise.
+    (those of `Scenario`); channels and Gram matrices have no default power or noise. Where the shapes
+    allow another plausible reading, a warning gives the `axes` for each.
 
     Args:
-        path: positions, channels or Gram matrices as docs/files.md describes, or a saved solution.
-        power: the budget, linear; in A² for positions.
-        noise: every receiver's noise power, linear; in V²/m² for positions.
+        path: positions in a CSV file or .xlsx workbook; positions, channels or Gram matrices in an .npz,
+            .npy, .mat, .pt or .h5 file; or a saved solution.
+        power: the budget: a linear number, or text with a unit, such as "30 dBm" for channels and
+            "100 mA2" for positions, whose plain numbers are in A².
+        noise: every receiver's noise power, likewise; in V²/m² for positions.
         weights: one priority for each user.
         num_users: how many receivers are users, where one variable holds them and the eavesdroppers.
         array: "continuous", "fourier", "discrete" or "discrete_cells".
-        width: the aperture's extent along x, in metres.
-        height: the aperture's extent along y, in metres.
-        frequency: in Hz.
+        width: the aperture's extent across its currents, in metres, or text such as "50 cm".
+        height: its extent along them.
+        frequency: in Hz, or text such as "28 GHz".
         order: quadrature points a side; by default chosen for each drop.
-        axes: the stored order of axes, such as "antenna,receiver,drop" or "drop,receiver,xyz".
+        center: where the array stands, (x, y, z) in metres.
+        normal: the direction that it faces.
+        up: the direction of its currents, and the receivers' polarisation.
+        threat: a `Threat`, or a mapping of its arguments.
+        collusion: replaces that of the threat: "all", "none", or a label for each eavesdropper.
+        cancels_interference: replaces that of the threat.
+        artificial_noise: whether part of the budget may be sent as noise.
+        objective: one of `capatorch.objectives`, or what its `from_config` takes.
+        eavesdroppers: a second file, which holds the eavesdroppers in the order of axes of the users.
+        axes: the stored order of axes, such as "antenna,receiver,drop" or "drop,part,receiver,antenna".
+            An axis of length 1 needs no name.
         variables: the file's names for variables or columns: {"user_channels": "H"} or "user_channels=H".
+            A name may be a field (data.H), a path (input/channel) or a pair of parts (H_r+1j*H_i).
         ignore: variables or columns to leave out. A pattern such as "*" leaves out only unknown ones.
-        decimal: "point" or "comma", for a CSV file whose numbers do not show which.
+        sheet: the sheet of a workbook; by default the only one with positions.
+        decimal: "point" or "comma", for a table whose numbers do not show which.
         precision: "single" or "double"; by default that of the file.
+        validate: if False, a drop with values that are not valid is kept, and fails when it is solved.
+
+    Raises:
+        ValueError: the file cannot be understood. The message names it, the cause and the remedy.
+        OSError: it cannot be opened.
+
+    Examples:
+        >>> import tempfile
+        >>> from capatorch.io import read_problem
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     torch.save(torch.randn(5, 3, 8, dtype=torch.complex128), f"{folder}/H.pt")
+        ...     problem = read_problem(f"{folder}/H.pt", num_users=2, power="30 dBm", noise="10 mW")
+        >>> len(problem), problem.num_users, problem.num_eavesdroppers, problem.power[0].item()
+        (5, 2, 1, 1.0)
     """
     options = {name: value for name, value in locals().items() if name != "path"}
-    return read_input(path, Options(**options)).problem
-
-
-def read_input(path: FilePath, options: Options) -> Input:
-    suffix = check_suffix(path, (*TABLE_SUFFIXES, *ARCHIVE_SUFFIXES))
-    for name in ("power", "noise"):
-        if (value := getattr(options, name)) is not None:
-            positive_number(f"{name} (linear, not in dB)", value)
+    drops = read_input(path, Options(**options))
+    for doubt in drops.doubts:
+        warnings.warn(f"{path}: {doubt}", stacklevel=2)
     with naming(path):
+        return drops.build(())
+
+
+def read_input(path: FilePath, options: Options) -> Drops:
+    suffix = check_suffix(path, INPUT_SUFFIXES)
+    with naming(path), ExitStack() as files:
         if suffix in TABLE_SUFFIXES:
-            options.refuse(("axes", "num_users"), "a CSV file")
-            return _build(read_positions(path, options), options)
-        options.refuse(("decimal",), f"a {suffix} file")
-        archive = open_archive(path)
-        if not is_solution(archive):
-            return _build(read_arrays(archive, options), options)
-        options.refuse(("num_users", *ARRAY_SETTINGS, "axes", "variables", "ignore"), "a saved solution")
-        problem = read_solution(archive).problem
-        if options.precision is not None:
-            problem = problem.to(PRECISIONS[options.precision])
-        _check_weights(options, problem.num_users)
-        return Input(problem.replace(**options.settings()), Labels(), None, [])
+            options.refuse(("axes", "num_users", "eavesdroppers"), "a CSV file or workbook")
+            archive = read_columns(read_sheet(path, options), options)
+            drops = read_drops(archive, {name: name for name in archive.variables}, options)
+            drops.axes = None
+            return drops
+        options.refuse(("decimal", "sheet"), f"a {suffix} file")
+        archive = files.enter_context(open_archive(path))
+        if is_solution(archive):
+            return _solved_before(archive, options)
+        names, doubts = choose_variables(archive, options, files)
+        drops = read_drops(archive, names, options)
+        drops.doubts += doubts
+        return drops
 
 
-def _build(contents: Contents, options: Options) -> Input:
-    settings, defaults = contents.settings | options.settings(), {}
-    num_users = settings["num_users"]
-    _check_weights(options, num_users)
-    if contents.kind == "positions":
-        own_antennas = "antenna_positions" in settings
-        needed = ("power", "noise", "frequency") if own_antennas else PAPER_DEFAULTS
-        defaults = {name: PAPER_DEFAULTS[name] for name in needed if name not in settings}
-        settings |= defaults
-    else:
-        options.refuse(ARRAY_SETTINGS, "channels or Gram matrices, which include the array")
-        if missing := [name for name in ("power", "noise") if name not in settings]:
-            flags = " and ".join(f"`{name}=`" for name in missing)
-            raise ValueError(f"it gives no {' or '.join(missing)}; pass {flags}, linear and in its units")
-    for name in ("power", "noise"):
-        if np.isrealobj(settings[name]) and np.any(settings[name] < 0):
-            raise ValueError(f"{name} is negative; it must be linear, not in dB")
-
-    values = _to_precision(contents, options.precision)
-    budget: dict[str, Any] = {name: settings.get(name) for name in ("power", "noise", "weights")}
-    users, eavesdroppers = values[..., :num_users, :], values[..., num_users:, :]
-    if contents.kind == "gram":
-        problem = Problem.from_gram(values, num_users=num_users, **budget)
-    elif contents.kind == "channels":
-        problem = Problem.from_channels(users, eavesdroppers, **budget)
-    else:
-        problem = Problem.from_positions(_transmitter(settings), users, eavesdroppers, **budget)
-    return Input(problem, contents.labels, contents.axes, list(defaults))
-
-
-def _check_weights(options: Options, num_users: int) -> None:
-    if options.weights is not None and to_tensor("weights", options.weights).shape != (num_users,):
-        raise ValueError(f"`weights=` must list one number for each of the {num_users} users")
-
-
-def _to_precision(contents: Contents, precision: str | None) -> torch.Tensor:
-    stored = contents.receivers
-    stored = stored.astype(np.float32) if stored.dtype.char == "e" else stored
-    values = to_tensor(contents.kind, stored, allow_complex=contents.kind != "positions")
-    if precision is None:
-        return values
-    return values.to(PRECISIONS[precision].to_complex() if values.is_complex() else PRECISIONS[precision])
-
-
-def _transmitter(settings: Mapping[str, Any]) -> Array:
-    frequency = settings["frequency"]
-    if "antenna_positions" in settings:
-        if unused := [name for name in ("array", "width", "height", "order") if name in settings]:
-            raise ValueError(f"antenna_positions fixes the array, so {unused[0]} cannot be given too")
-        if settings["antenna_positions"].shape[1:] != (3,):
-            raise ValueError(
-                f"antenna_positions must be [M, 3], not {list(settings['antenna_positions'].shape)}"
-            )
-        return DiscreteArray(settings["antenna_positions"], frequency=frequency)
-    if "order" in settings and str(settings["array"]).startswith("discrete"):
-        raise ValueError("order does not apply to a discrete array")
-    size: dict[str, Any] = {name: settings.get(name) for name in ("width", "height", "order")}
-    return build_array(settings["array"], frequency=frequency, **size)
+def _solved_before(archive: Archive, options: Options) -> Drops:
+    reading = ("num_users", "eavesdroppers", "axes", "variables", "ignore")
+    options.refuse((*ARRAY_SETTINGS, *reading), "a saved solution")
+    problem = read_solution(archive).problem
+    if options.precision is not None:
+        problem = problem.to(PRECISIONS[options.precision])
+    options.check_weights(problem.num_users)
+    placed = isinstance(problem.links, Geometry)
+    changes = options.settings(placed=placed) | options.model(problem.threat, placed=placed)
+    problem = problem.replace(**changes, validate=options.validate)
+    if isinstance(problem.objective, Custom) and isinstance(problem.objective.function, MissingFunction):
+        raise ValueError(problem.objective.function.complaint)
+    entries = problem.gram.shape[-1] ** 2
+    return Drops(lambda index: problem[index] if index else problem, tuple(problem.batch_shape), entries)

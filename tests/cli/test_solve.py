@@ -1,9 +1,11 @@
 import csv
 import re
 import shutil
+import sys
 
 import numpy as np
 import pytest
+import torch
 from torch.testing import assert_close
 
 import capatorch as ct
@@ -73,6 +75,107 @@ def test_options_reach_the_problem(solve):
     assert (problem.weights[0].tolist(), str(problem.dtype)) == ([3, 0.5], "torch.complex64")
 
 
+@pytest.mark.parametrize("noise", ["--noise -10dBm", "--noise -10 dBm", "--noise=-10dBm", "--noise 0.1 mW"])
+def test_levels_as_people_type_them(solve, noise):
+    assert "power 0.01, noise 0.0001," in solve(f"--power 10 dBm {noise} channels.npz --solver mrt")
+
+
+def test_ground_coordinates_warn_until_the_array_is_placed(capsys, folder):
+    (folder / "map.csv").write_text("role,x,y,z\nuser,-30,40,1.5\nuser,-60,-20,1.5\neve,-45,5,0")
+    assert main(["solve", "map.csv", "--solver", "mrt"]) == 0
+    assert re.search("warning.*normal", capsys.readouterr().err)
+    placed = "--center -5,0,25 --normal -1,0,0 --up 0,0,1 --frequency 3GHz --power 100mA2 -o s.npz"
+    assert main(["solve", "map.csv", "--solver", "mrt", *placed.split()]) == 0
+    assert not capsys.readouterr().err
+    place = {"center": [-5, 0, 25], "normal": [-1, 0, 0], "up": [0, 0, 1]}
+    array = ct.ContinuousAperture(width=0.5, height=0.5, frequency=3e9, **place)
+    assert load_solution("s.npz").problem.links.array.same_as(array)
+
+
+def test_the_model_reaches_the_problem_and_the_table(solve):
+    model = "--collusion 0,1 --no-cancels-interference --objective energy-efficiency --circuit-power 20dBm"
+    out = solve(f"channels.npz --solver rzf {model} -o s.npz")
+    objective = ct.objectives.EnergyEfficiency(circuit_power=0.1)
+    problem = read_problem("channels.npz").replace(threat=ct.Threat([0, 1], False), objective=objective)
+    expected = ct.RZF()(problem)
+    assert_close(load_solution("s.npz").value, expected.value)
+    assert "collusion 0,1, interference not cancelled, no artificial noise" in out
+    assert f"Value of energy_efficiency: mean {expected.value.mean():.5g}," in out
+
+
+def test_floors_that_are_missed_show_as_infeasible(solve, folder):
+    out = solve("positions.csv --solver rzf --objective min_power --floors 0,0,0,50 -o rates.csv")
+    assert "(infeasible)" in out
+    assert "Value of min_power -1e-05" in out
+    row = next(csv.DictReader((folder / "rates.csv").read_text(encoding="utf-8").splitlines()))
+    assert (row["status"], float(row["value"])) == ("infeasible", pytest.approx(-1e-5))
+
+
+MINE = """
+import torch
+import capatorch as ct
+
+class Jammer(torch.nn.Module):
+    def __init__(self, streams):
+        super().__init__()
+        self.streams, self.gain = streams, torch.nn.Parameter(torch.zeros(()))
+
+    def forward(self, problem):
+        return ct.Solution.from_precoder(problem, self.gain * torch.eye(16, 4 + self.streams))
+
+def spent(secrecy_rates, power):
+    return power
+"""
+
+
+def test_a_users_module_weights_and_objective(solve, folder, monkeypatch):
+    (folder / "own_solver.py").write_text(MINE)
+    monkeypatch.setitem(sys.modules, "own_solver", None)
+    del sys.modules["own_solver"]
+    torch.save({"gain": torch.tensor(0.25)}, "gain.pt")
+    own = "--solver own_solver.Jammer --solver-arg streams=2 --solver-weights gain.pt"
+    out = solve(f"channels.npz {own} --artificial-noise --objective own_solver.spent -o rates.csv")
+    assert "Artificial noise power: mean 0.125," in out
+    row = next(csv.DictReader((folder / "rates.csv").read_text().splitlines()))
+    assert (float(row["artificial_noise_power"]), float(row["value"])) == (2 / 16, 6 / 16)
+
+
+@pytest.mark.parametrize("output", ["s.npz", "s.mat", "s.csv"])
+def test_a_file_in_pieces_gives_what_it_gives_whole(folder, monkeypatch, capsys, output):
+    settings = {"power": np.arange(1.0, 13).reshape(3, 4), "noise": 1 + np.arange(5), "num_users": 2}
+    write(folder, "v5", channels=channels(5, 8, 3, 4), weights=abs(channels(2, 3, 4)), **settings)
+    found = []
+    for size in (12, 5):
+        monkeypatch.setattr("capatorch.cli.solve.PIECE_DROPS", size)
+        assert main(["solve", "data.mat", "--solver", "zf", "-o", output]) == 0
+        out, err = capsys.readouterr()
+        assert ("0/12" in err) == (size == 5)
+        if output == "s.csv":
+            found.append((out, np.loadtxt(output, delimiter=",", skiprows=1, usecols=(0, 1, 3, 4, 5, 7))))
+        else:
+            found.append((out, load_solution(output).precoder()))
+    assert found[0][0] == found[1][0]
+    assert_close(found[0][1], found[1][1])
+
+
+def test_a_bad_drop_in_a_later_piece_is_named_or_fails_alone(solve, folder, monkeypatch):
+    values = channels(9, 2, 4)
+    values[7, 1, 3] = np.nan
+    write(folder, "npz", user_channels=values, power=1, noise=1)
+    monkeypatch.setattr("capatorch.cli.solve.PIECE_DROPS", 5)
+    assert re.search(
+        r"data.npz: counting from drop 5: .*\[2, 1, 3\]", solve("data.npz --solver mrt -o s.npz", status=2)
+    )
+    assert not list(folder.glob("s.npz")) + list(folder.glob(".draft*"))
+    assert "8 converged, 1 failed" in solve("data.npz --solver mrt --no-validate")
+
+
+def test_a_doubt_about_the_axes_is_spelled_as_flags(folder, capsys):
+    write(folder, "v5", user_channels=channels(1, 8, 3), power=1, noise=1)
+    assert main(["solve", "data.mat", "--solver", "mrt"]) == 0
+    assert re.fullmatch(r"capatorch solve: warning: .* --axes antenna,receiver .*\n", capsys.readouterr().err)
+
+
 def test_each_message_gives_the_flag_that_settles_it(solve, folder):
     write(folder, "v7.3", H=channels(8, 4, 5), G=channels(8, 2, 5), sigma2=0.1, i=7)
     command = "data.mat --variables user_channels=H,eavesdropper_channels=G --variables noise=sigma2"
@@ -107,10 +210,24 @@ def test_the_input_is_never_overwritten(solve, folder, output):
         ("positions.csv --solver best", "must be one of mrt"),
         ("positions.csv --solver gram.npz", "gram.npz"),
         ("positions.csv --pwoer 1", "--pwoer"),
-        ("positions.csv --frequency 28GHz", "plain number"),
+        ("positions.csv --frequency 28GB", "give it in Hz"),
+        ("positions.csv --power 30 dBm", "with positions the budget is a squared current"),
+        ("channels.npz --power 10mA2", "with channels the budget is a power"),
+        ("channels.npz --collusion some", "not all, none, or labels"),
+        ("channels.npz --collusion 0,0,1", "3 labels for 2 eavesdroppers"),
+        ("channels.npz --objective best", "must be one of 'sum_rate'"),
+        ("channels.npz --objective min_power", "needs --floors"),
+        ("channels.npz --objective min_power --floors -1", "not negative"),
+        ("channels.npz --objective min_power --floors 1,2", "floors has shape"),
+        ("channels.npz --circuit-power 1", "goes with --objective energy_efficiency"),
+        ("channels.npz --objective nowhere.function", "cannot import"),
+        ("channels.npz --solver torch.nn.Identity", "must return a Solution"),
+        ("channels.npz --solver-arg iterations", "not a pair"),
+        ("channels.npz --weights network.pt", "--solver-weights"),
+        ("channels.npz --eavesdroppers old.npz", "is the input file"),
         ("positions.csv --frequency 28", "read in Hz"),
         ("positions.csv --noise -90", "not in dB"),
-        ("positions.csv --power nan", "finite"),
+        ("positions.csv --power nan", "must be a number"),
         ("positions.csv --order 100000", "over the limit"),
         ("positions.csv --device abacus", "--device abacus"),
         ("positions.csv --variables x", "pairs"),
@@ -138,4 +255,8 @@ def test_help_names_every_option_of_read_problem(capsys):
     with pytest.raises(SystemExit, match="0"):
         main(["solve", "--help"])
     text = capsys.readouterr().out
-    assert all(f"--{name.replace('_', '-')} " in text for name in read_problem.__kwdefaults__)
+    assert text.isascii()
+    # Two flags spell the threat.
+    assert all(
+        f"--{name.replace('_', '-')}" in text for name in read_problem.__kwdefaults__.keys() - {"threat"}
+    )

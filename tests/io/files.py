@@ -5,6 +5,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 import scipy.io
+import scipy.sparse
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 SAMPLES = Path(__file__).parent / "samples"
@@ -39,14 +40,68 @@ def write_hdf5(path, fill):
     return path
 
 
-def _add(file, name, value):
-    text = isinstance(value, str)
-    values = np.atleast_2d(np.array([ord(letter) for letter in value], np.uint16) if text else value).T
-    single = values.dtype in (np.float32, np.complex64)
-    if np.iscomplexobj(values):
-        values = np.rec.fromarrays([values.real, values.imag], names="real,imag")
-    kind = b"char" if text else b"single" if single else b"double"
-    file.create_dataset(name, data=values).attrs["MATLAB_class"] = np.bytes_(kind)
+def cell(arrays):
+    """A MATLAB cell, as a row."""
+    values = np.empty((1, len(arrays)), object)
+    for index, array in enumerate(arrays):
+        values[0, index] = array
+    return values
+
+
+def struct_array(**fields):
+    """A MATLAB struct array, as a row: each field is a list of its values."""
+    values = np.empty(cell(next(iter(fields.values()))).shape, [(name, object) for name in fields])
+    for name, arrays in fields.items():
+        values[name] = cell(arrays)
+    return values
+
+
+def _add(group, name, value):
+    """As MATLAB stores a value in version 7.3."""
+    if scipy.sparse.issparse(value):
+        node, kind, matrix = group.create_group(name), "double", value.tocsc()
+        node.attrs["MATLAB_sparse"] = matrix.shape[0]
+        node.update(
+            data=_compound(matrix.data), ir=matrix.indices.astype("u8"), jc=matrix.indptr.astype("u8")
+        )
+    elif isinstance(value, dict):
+        node, kind = group.create_group(name), "struct"
+        for field, member in value.items():
+            _add(node, field, member)
+    elif np.asarray(value).dtype.names:
+        node, kind = group.create_group(name), "struct"
+        for field in value.dtype.names:
+            del _add(node, field, value[field]).attrs["MATLAB_class"]
+    elif np.asarray(value).dtype == object:
+        node, kind = group.create_dataset(name, value.T.shape, h5py.ref_dtype), "cell"
+        members = group.file.require_group("#refs#")
+        for index in np.ndindex(node.shape):
+            node[index] = _add(members, str(len(members)), value.T[index]).ref
+    else:
+        text = isinstance(value, str)
+        values = np.atleast_2d(np.array([ord(letter) for letter in value], np.uint16) if text else value).T
+        kind = "char" if text else "single" if values.dtype in (np.float32, np.complex64) else "double"
+        node = group.create_dataset(name, data=_compound(values))
+    node.attrs["MATLAB_class"] = np.bytes_(kind)
+    return node
+
+
+def _compound(values):
+    return (
+        np.rec.fromarrays([values.real, values.imag], names="real,imag")
+        if np.iscomplexobj(values)
+        else values
+    )
+
+
+class Marker:
+    """Unpickling it creates a file."""
+
+    def __init__(self, path):
+        self.path = path
+
+    def __reduce__(self):
+        return self.path.touch, ()
 
 
 def channels(*shape, seed=0):

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import capatorch as ct
 from capatorch.io import read_problem
-from tests.io.files import EXAMPLES, FORMATS, channels, positions, write, write_as_usual
+from tests.io.files import EXAMPLES, FORMATS, Marker, channels, positions, write, write_as_usual
 
 UNIT = {"power": 1.0, "noise": 1.0}
 H, G = channels(5, 4, 8), channels(5, 2, 8, seed=1)
@@ -167,10 +167,75 @@ def test_variables_can_be_mapped_and_ignored(tmp_path):
     assert_allclose(problem.snr, 4 * GRAM[0].diagonal().real)
 
 
+@every_format
+def test_levels_with_units_in_options_and_in_the_file(tmp_path, form):
+    path = write_as_usual(tmp_path, form, user_channels=H, noise="-90 dBm")
+    objective = {"name": "energy_efficiency", "circuit_power": "20 dBm"}
+    problem = read_problem(path, power="1 nW", objective=objective)
+    assert_allclose([problem.power[0], problem.noise[0, 0]], [1e-9, 1e-12])
+    assert_allclose(problem.objective.circuit_power, 0.1)
+    path = write_as_usual(tmp_path, form, user_positions=positions(2, 4), frequency="3 GHz")
+    problem = read_problem(path, power="100 mA2", width="25 cm")
+    assert (problem.power[0], problem.links.array.width, problem.links.array.frequency) == (1e-4, 0.25, 3e9)
+
+
+def test_the_model_comes_from_the_options(tmp_path):
+    path = write(tmp_path, "npz", user_channels=H, eavesdropper_channels=G, **UNIT)
+    assert read_problem(path).is_paper_model
+    threat = {"collusion": [0, 1], "cancels_interference": False}
+    problem = read_problem(path, threat=threat, collusion="none", artificial_noise=True, objective="max_min")
+    assert (problem.threat, problem.artificial_noise) == (ct.Threat("none", False), True)
+    assert isinstance(problem.objective, ct.objectives.MaxMin)
+
+
+# A mast on a map: its own x, y and z point north, up and east.
+MAST = {"center": [4.5e5, 5.4e6, 25], "normal": [1, 0, 0], "up": [0, 0, 1]}
+ON_THE_MAP = positions(2, 4)[..., [2, 0, 1]] + MAST["center"]
+
+
+@every_format
+@pytest.mark.parametrize("precision", ["double", "single"])
+def test_a_placed_array_sees_what_it_would_see_at_home(tmp_path, form, precision):
+    home = read_problem(write(tmp_path, "npz", user_positions=positions(2, 4))).gram
+    stored = read_problem(
+        write_as_usual(tmp_path, form, user_positions=ON_THE_MAP, **MAST), precision=precision
+    )
+    given = read_problem(
+        write_as_usual(tmp_path, form, user_positions=ON_THE_MAP), precision=precision, **MAST
+    )
+    for problem in (stored, given):
+        assert problem.dtype == {"double": torch.complex128, "single": torch.complex64}[precision]
+        assert_allclose(problem.gram, home, atol=1e-6 * home.abs().max())
+
+
+def test_the_center_in_a_workspace_does_not_move_the_array_unasked(tmp_path):
+    path = write(tmp_path, "v5", user_positions=positions(4), center=[0, 0, 9], other=1)
+    with pytest.warns(UserWarning, match="'center' was left out.*`variables=center=center`"):
+        assert read_problem(path, ignore="*").links.array.placement.is_default
+    assert read_problem(path, ignore="*", variables="center=center").links.array.placement.center[2] == 9
+
+
+def test_without_validation_a_bad_drop_fails_alone(tmp_path):
+    points = positions(3, 4)
+    points[1, 2] = [0, 0, 1e-5]
+    path = write(tmp_path, "npz", user_positions=points)
+    with pytest.raises(ValueError, match="user 2 of sample 1"):
+        read_problem(path)
+    assert (ct.MRT()(read_problem(path, validate=False)).status == ct.Status.FAILED).tolist() == [0, 1, 0]
+
+
 MISTAKES = [
     ({"user_channels": H, "evesdropper_channels": G}, UNIT, "variables=eavesdropper_channels=evesdropper"),
     ({"user_channels": H, "noise_dBm": -90}, UNIT, "unknown variable 'noise_dBm'"),
-    ({"H": H}, UNIT, "unknown variable 'H'.*user_channels"),
+    ({"H": H}, UNIT, "unknown variable 'H'.*user_channels=H`.*`variables=channels=H` and `num_users=`"),
+    ({f"v{n}": H for n in range(61)}, UNIT, r"'v0' .\[5, 4, 8\] complex128.*'v60' .\[5, 4, 8\]"),
+    ({"user_channels": H}, UNIT | {"num_users": 3}, "pass `variables=channels=user_channels`"),
+    ({"user_channels": H}, UNIT | {"normal": [1, 0, 0]}, "normal=` does not apply"),
+    ({"user_channels": H}, {"power": "100 mA2", "noise": 1}, "with channels the budget is a power"),
+    ({"user_channels": H}, {"power": "-1 W", "noise": 1}, "power.*positive"),
+    ({"user_channels": H}, UNIT | {"collusion": [0]}, "1 labels for 0 eavesdroppers"),
+    ({"user_positions": positions(4)}, {"power": "30 dBm"}, "budget is a squared current"),
+    ({"user_positions": positions(4)}, {"noise": "-90 dBm"}, "noise is a squared field"),
     ({"power": 1}, {}, "no receivers"),
     ({"eavesdropper_channels": G}, UNIT, "needs user_channels"),
     ({"user_channels": H, "gram": GRAM}, UNIT, "both describe the receivers"),
@@ -205,20 +270,12 @@ def test_mistakes_name_the_file_and_the_cause(tmp_path, variables, options, mess
         read_problem(write(tmp_path, "npz", **variables), **options)
 
 
-@pytest.mark.parametrize("options", [{"axes": [0, 1]}, {"ignore": 3}, {"variables": ["H"]}, {"power": "1"}])
+@pytest.mark.parametrize(
+    "options", [{"axes": [0, 1]}, {"ignore": 3}, {"variables": ["H"]}, {"power": [1]}, {"threat": "none"}]
+)
 def test_options_of_the_wrong_type_are_named(options):
     with pytest.raises(TypeError, match=next(iter(options))):
         read_problem(EXAMPLES / "channels.npz", **options)
-
-
-class Marker:
-    """Unpickling it creates a file."""
-
-    def __init__(self, path):
-        self.path = path
-
-    def __reduce__(self):
-        return self.path.touch, ()
 
 
 def test_nothing_is_unpickled(tmp_path):
@@ -246,7 +303,7 @@ def test_foreign_files(tmp_path):
     with zipfile.ZipFile(tmp_path / "book.npz", "w") as archive:
         archive.writestr("workbook.xml", "")
     (tmp_path / "text.mat").write_text("# Created by Octave 7.3.0\n")
-    cases = {"book.npz": "zip archive of other", "text.mat": "Octave's text", "book.xlsx": r"must be a \.csv"}
+    cases = {"book.npz": "zip archive of other", "text.mat": "Octave's text", "book.xls": r"must be a \.csv"}
     for name, message in cases.items():
         with pytest.raises(ValueError, match=message):
             read_problem(tmp_path / name)

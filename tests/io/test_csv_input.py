@@ -59,6 +59,8 @@ VARIANTS = {
     "remarks": CLEAN.replace("weight", "weight,Notes").replace("0.5", "0.5,by the door"),
     "repeated header": CLEAN.replace("\neaves", "\nrole,x,y,z,weight\neaves"),
     "units": "Role,x (cm),Y [m],z_mm,Weight\nuser,-150,2,20000,1\neve,25,1,18000\nuser,300,-4.75,25000,0.5",
+    "a row of units": "role,x,y,z,weight\n,cm,[m],(mm),-\nu,-150,2,2e4,1\ne,25,1,18e3\nu,300,-4.75,25e3,.5",
+    "units twice": CLEAN.replace("x,y,z,weight", "x (m),y,z,weight\nunit,m,m,metres,"),
     "thousands": "role;x;y;z (mm);weight\nuser;-1,5;2;20.000,0;1\ne;0,25;1;18 000\nuser;3;-4,75;25000;0,5",
 }
 
@@ -124,6 +126,12 @@ MISTAKES = [
     (CLEAN.replace("weight", "noise_dBm"), {}, "unknown column 'noise_dBm'"),
     (CLEAN.replace("weight", "noise (dBm)"), {}, "column noise is in 'dBm'"),
     (CLEAN.replace("x,", "x (ft),"), {}, "column x is in 'ft'"),
+    (CLEAN.replace("weight", "weight\n,m,m,ft"), {}, "column z is in 'ft'"),
+    (CLEAN.replace("weight", "weight\n,m,m,m,kg"), {}, "column weight is in 'kg'"),
+    (CLEAN.replace("z,weight", "z (m),weight\n,m,m,cm"), {}, "'m' by its header, but in 'cm'"),
+    ("role x y z\n cm cm cm\nuser 1 2 2000", {}, "line 2, column role: 'cm'"),
+    ("role,x,y,z\nuser,m,m,m\nuser,1,2,20", {}, "line 2, column x: 'm'"),
+    (CLEAN, {"sheet": "A"}, "sheet=` does not apply"),
     (CLEAN.replace("weight", "X"), {}, "both give x"),
     (CLEAN.replace("weight", ""), {}, "unknown column 'column_5'"),
     ("role,x,y\nuser,1,2", {}, "column z is missing"),

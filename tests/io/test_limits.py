@@ -6,13 +6,16 @@ import tracemalloc
 import zipfile
 import zlib
 
+import h5py
 import numpy as np
 import pytest
 import scipy.io
+import scipy.sparse
+import torch
 
 import capatorch as ct
 from capatorch.io import limits, load_solution, read_problem, save_solution
-from tests.io.files import channels, write_hdf5
+from tests.io.files import channels, write, write_hdf5
 
 
 def promise(folder, form, shape, name="user_channels"):
@@ -25,6 +28,19 @@ def promise(folder, form, shape, name="user_channels"):
         ):
             np.lib.format.write_array_header_1_0(member, header)
         return folder / "big.npz"
+    if form == "npy":
+        with (folder / "big.npy").open("wb") as file:
+            np.lib.format.write_array_header_1_0(
+                file, {"descr": "<c16", "fortran_order": False, "shape": shape}
+            )
+        return folder / "big.npy"
+    if form == "pt":
+        torch.save({name: torch.zeros(1, dtype=torch.complex64).expand(shape)}, folder / "big.pt")
+        return folder / "big.pt"
+    if form == "h5":
+        with h5py.File(folder / "big.h5", "w") as file:
+            file.create_dataset(name, shape, "c8", compression="gzip")
+        return folder / "big.h5"
     stored = (*shape[1:], shape[0])
     if form == "v7.3":
         return write_hdf5(
@@ -47,7 +63,7 @@ def assert_refused_cheaply(read, message):
         tracemalloc.stop()
 
 
-@pytest.mark.parametrize("form", ["npz", "v5", "v7.3"])
+@pytest.mark.parametrize("form", ["npz", "npy", "pt", "h5", "v5", "v7.3"])
 @pytest.mark.parametrize(
     ("shape", "message"),
     [
@@ -69,6 +85,41 @@ def test_small_settings_count_too_unless_ignored(tmp_path):
     assert read_problem(path, power=1, noise=1, ignore="weights").num_users == 2
 
 
+@pytest.mark.parametrize("form", ["v5", "v7.3"])
+def test_a_sparse_array_counts_as_if_it_were_full(tmp_path, form):
+    path = write(tmp_path, form, user_channels=np.eye(2, 4) * 1j, weights=scipy.sparse.csc_array((2**30, 2)))
+    assert_refused_cheaply(lambda: read_problem(path, power=1, noise=1), "numbers to read")
+
+
+def test_containers_that_hold_themselves(tmp_path):
+    def fill(file):
+        cell = file.create_dataset("user_channels", (1, 1), h5py.ref_dtype)
+        cell[0, 0] = cell.ref
+
+    loop = {}
+    loop["again"] = loop
+    torch.save(loop, tmp_path / "loop.pt")
+    with h5py.File(tmp_path / "loop.h5", "w") as file:
+        file["a/b"] = file.create_group("a")
+    for path in (write_hdf5(tmp_path / "loop.mat", fill), tmp_path / "loop.pt", tmp_path / "loop.h5"):
+        assert_refused_cheaply(lambda path=path: read_problem(path), "levels of nesting")
+
+
+def test_a_cell_that_promises_a_billion_members(tmp_path):
+    path = tmp_path / "big.mat"
+    scipy.io.savemat(path, {"user_channels": np.ones((3, 2), object)})
+    path.write_bytes(path.read_bytes().replace(struct.pack("<2i", 3, 2), struct.pack("<2i", 2**15, 2**15)))
+    assert_refused_cheaply(lambda: read_problem(path), "members")
+
+
+def test_a_workbook_is_measured_unpacked(tmp_path, monkeypatch):
+    with zipfile.ZipFile(tmp_path / "big.xlsx", "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("xl/sharedStrings.xml", bytes(10**5))
+    monkeypatch.setattr(limits, "MAX_CSV_BYTES", 10**4)
+    with pytest.raises(ValueError, match=r"unpacked workbook.*over the limit"):
+        read_problem(tmp_path / "big.xlsx")
+
+
 def test_a_large_csv_is_refused_unread(tmp_path):
     with (tmp_path / "big.csv").open("wb") as file:
         file.truncate(limits.MAX_CSV_BYTES + 1)
@@ -87,14 +138,13 @@ def solution():
 
 def test_a_solution_too_large_to_load_is_neither_loaded_nor_saved(tmp_path, monkeypatch, solution):
     save_solution(solution, tmp_path / "a.npz")
-    monkeypatch.setattr("capatorch.io.archive.MAX_NUMBERS", 80)
-    monkeypatch.setattr("capatorch.io.solutions.MAX_NUMBERS", 80)
+    monkeypatch.setattr(limits, "MAX_NUMBERS", 80)
     assert_refused_cheaply(lambda: load_solution(tmp_path / "a.npz"), "numbers to read")
     assert_refused_cheaply(lambda: save_solution(solution, tmp_path / "b.npz"), "numbers in the solution")
 
 
 def test_a_variable_too_large_for_matlab(tmp_path, monkeypatch, solution):
-    monkeypatch.setattr("capatorch.io.matlab.MAX_MAT_VARIABLE_BYTES", 100)
+    monkeypatch.setattr(limits, "MAX_MAT_VARIABLE_BYTES", 100)
     with pytest.raises(ValueError, match=r"Save as \.npz"):
         save_solution(solution, tmp_path / "a.mat")
     assert not list(tmp_path.iterdir())
@@ -102,7 +152,9 @@ def test_a_variable_too_large_for_matlab(tmp_path, monkeypatch, solution):
 
 def test_a_precoder_too_large_to_store_is_left_out(tmp_path, monkeypatch):
     solution = ct.MRT()(ct.Scenario(array="discrete", num_users=2, num_eavesdroppers=0).sample(1))
-    monkeypatch.setattr("capatorch.io.solutions.MAX_NUMBERS", 100)
+    monkeypatch.setattr(limits, "MAX_NUMBERS", 100)
     with pytest.warns(UserWarning, match="precoder is too large"):
         save_solution(solution, tmp_path / "a.npz")
+    monkeypatch.undo()
+    assert "precoder" not in np.load(tmp_path / "a.npz")
     assert load_solution(tmp_path / "a.npz").precoder().equal(solution.precoder())

@@ -35,6 +35,16 @@ def sample_problem(array=ARRAYS["fourier"]):
     )
 
 
+def sample_of_version_2():
+    """Stored too."""
+    array = ct.DiscreteArray(
+        np.eye(4, 3) / 10, frequency=3e9, center=[1, 2, -3], normal=[0, 1, 2], up=[1, 0, 0]
+    )
+    objective = ct.objectives.MinPower([[0, 0], [1, 50]])
+    model = {"threat": ct.Threat([7], False), "artificial_noise": True, "objective": objective}
+    return ct.Solution.from_precoder(sample_problem(array).replace(**model), np.eye(4, 3) + 0.5j)
+
+
 def round_trip(solution, path):
     save_solution(solution, path)
     loaded = load_solution(path)
@@ -100,20 +110,107 @@ def test_rates_as_csv(tmp_path):
     problem = ct.Problem.from_gram(np.diag([3.0, 7.0]), num_users=2, power=2, noise=1, weights=[1, 2])
     save_solution(ct.MRT()(problem), tmp_path / "rates.csv")
     header, *rows = csv.reader((tmp_path / "rates.csv").read_text().splitlines())
-    assert ",".join(header) == "drop,user,name,weight,rate,leakage,secrecy_rate,power,wssr,status"
-    assert [row[:3] + row[-1:] for row in rows] == [["1", user, "", "converged"] for user in "12"]
-    assert_allclose(np.array([row[3:-1] for row in rows], float), [[1, 2, 0, 2, 1, 8], [2, 3, 0, 3, 1, 8]])
+    assert (
+        ",".join(header)
+        == "drop,user,name,weight,rate,leakage,secrecy_rate,power,wssr,status,value,artificial_noise_power"
+    )
+    assert [row[:3] + row[9:10] for row in rows] == [["1", user, "", "converged"] for user in "12"]
+    figures = np.array([row[3:9] + row[10:] for row in rows], float)
+    assert_allclose(figures, [[1, 2, 0, 2, 1, 8, 8, 0], [2, 3, 0, 3, 1, 8, 8, 0]])
 
 
 @both_formats
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
-def test_every_format_version_still_loads(suffix, version):
-    solution, problem = load_solution(SAMPLES / f"solution_v{version}{suffix}"), sample_problem()
+def test_version_1_still_loads(suffix):
+    solution, problem = load_solution(SAMPLES / f"solution_v1{suffix}"), sample_problem()
+    assert solution.problem.is_paper_model
+    assert_close(solution.value, solution.wssr)
     for name in ("gram", "power", "noise", "weights"):
         assert_close(getattr(solution.problem, name), getattr(problem, name))
     assert_close(solution.evaluate(problem).rates, solution.rates)
     assert_close(solution.precoder().abs().square().sum(-2), solution.power)
     assert (solution.history.shape, solution.iterations.tolist()) == ((2, 4), [3, 3])
+
+
+@both_formats
+def test_version_2_still_loads(suffix):
+    solution, expected = load_solution(SAMPLES / f"solution_v2{suffix}"), sample_of_version_2()
+    for name in ("rates", "leakage", "value", "status", "artificial_noise_power", "given_precoder"):
+        assert_close(getattr(solution, name), getattr(expected, name))
+    assert (solution.problem.threat, solution.problem.artificial_noise) == (ct.Threat([7], False), True)
+    assert solution.problem.objective.floors.tolist() == [[0, 0], [1, 50]]
+    assert solution.problem.links.array.same_as(expected.problem.links.array)
+    assert_close(
+        solution.field([[0, 1, 9]], artificial_noise=True), expected.field([[0, 1, 9]], artificial_noise=True)
+    )
+
+
+@both_formats
+@pytest.mark.parametrize("batch", [(), (2, 1)], ids=str)
+@pytest.mark.parametrize(
+    "model",
+    [
+        {"threat": ct.Threat("none", False), "objective": ct.objectives.MaxMin()},
+        {"threat": ct.Threat([3, 0, 3]), "objective": ct.objectives.ProportionalFair()},
+        {"objective": ct.objectives.EnergyEfficiency(circuit_power=0.5)},
+        {"objective": ct.objectives.MinPower([0.1, 30])},
+    ],
+    ids=lambda model: model["objective"].name,
+)
+def test_the_model_and_the_noise_load_back(tmp_path, suffix, batch, model):
+    rows = channels(*batch, 2, 6), channels(*batch, 3, 6, seed=1)
+    problem = ct.Problem.from_channels(*rows, power=9, noise=1, artificial_noise=True, **model)
+    solution = ct.Solution.from_coefficients(problem, np.eye(5, 4) + 0.1j)
+    loaded = round_trip(solution, tmp_path / f"s{suffix}")
+    assert (loaded.problem.threat, loaded.problem.artificial_noise) == (problem.threat, True)
+    assert type(loaded.problem.objective) is type(problem.objective)
+    assert_close(vars(loaded.problem.objective), vars(problem.objective))
+    assert_close(loaded.evaluate(loaded.problem).value, solution.value)
+    assert_close(loaded.artificial_noise_precoder(), solution.artificial_noise_precoder())
+
+
+@both_formats
+def test_a_precoder_keeps_the_part_that_no_receiver_hears(tmp_path, suffix):
+    problem = ct.Problem.from_channels([[1.0, 0]], power=5, noise=1)
+    loaded = round_trip(ct.Solution.from_precoder(problem, [[1.0], [2.0]]), tmp_path / f"s{suffix}")
+    assert loaded.precoder().tolist() == [[1], [2]]
+    assert_allclose(loaded.evaluate(ct.Problem.from_channels([[0, 1.0]], power=5, noise=1)).wssr, np.log2(5))
+
+
+@both_formats
+def test_map_coordinates_keep_their_phases_in_single_precision(tmp_path, suffix):
+    center = [4.5e5, 5.4e6, 25]
+    array = ct.FourierAperture(**SIZE, center=center)
+    problem = ct.Problem.from_positions(array, positions(3) + center, power=1e-4, noise=1e-2).to(
+        torch.complex64
+    )
+    solution = ct.RZF()(problem)
+    loaded = round_trip(solution, tmp_path / f"s{suffix}")
+    assert loaded.problem.links.positions.dtype == torch.float32
+    assert_close(loaded.precoder(), solution.precoder())
+
+
+def rate_less_cost(secrecy_rates, power):
+    return secrecy_rates.sum(-1) - 100 * power
+
+
+def test_a_custom_objective_is_named_but_never_imported(tmp_path):
+    custom, path = ct.objectives.Custom(rate_less_cost), tmp_path / "s.npz"
+    solution = ct.RZF()(sample_problem().replace(objective=custom))
+    loaded = round_trip(solution, path)
+    for needs_it in (lambda: loaded.evaluate(loaded.problem), lambda: read_problem(path)):
+        with pytest.raises(ValueError, match=r"rate_less_cost, and a file holds no code.*`objective=`"):
+            needs_it()
+    assert_close(ct.RZF()(read_problem(path, objective=custom)).value, solution.value)
+    assert_close(load_solution(path, objective=custom).value, solution.value)
+    assert_close(load_solution(path, objective="sum_rate").value, solution.wssr)
+    save_solution(loaded, path)
+    assert np.load(path)["objective_function"] == f"{__name__}.rate_less_cost"
+
+
+def test_a_solution_keeps_the_model_that_options_do_not_change():
+    problem = read_problem(SAMPLES / "solution_v2.npz", collusion="all", power="3 mA2")
+    assert (problem.threat, problem.artificial_noise) == (ct.Threat("all", False), True)
+    assert (problem.objective.name, problem.power.tolist()) == ("min_power", [3e-6] * 2)
 
 
 @both_formats
@@ -146,6 +243,7 @@ def test_a_solution_is_also_an_input():
         ({"batch_shape": [np.nan]}, "not a shape"),
         ({"status": [0, 99]}, "status holds"),
         ({"array": "ring"}, "unknown array"),
+        ({"format_version": 2}, "'collusion' is missing"),
         ({"wssr": np.array([None, None])}, "never loaded"),
     ],
 )
@@ -172,12 +270,12 @@ def test_an_input_is_not_a_solution():
 
 
 def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
-    def fill_the_disk(file, **_):
+    def fill_the_disk(file, *_, **__):
         file.write(b"PK")
         raise OSError("No space left on device")
 
     (tmp_path / "s.npz").write_bytes(b"old")
-    monkeypatch.setattr(np, "savez", fill_the_disk)
+    monkeypatch.setattr(np.lib.format, "write_array", fill_the_disk)
     with pytest.raises(OSError, match="No space"):
         save_solution(load_solution(SAMPLES / "solution_v1.npz"), tmp_path / "s.npz")
     assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"old"]

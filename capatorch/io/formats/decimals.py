@@ -16,16 +16,24 @@ FULL_WIDTH = {chr(ord(sign) + 0xFEE0): sign for sign in "0123456789+-.,eE"}
 TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " "} | FULL_WIDTH)
 
 
+class Exact(str):
+    """A cell that a workbook stores as a number, which leaves no doubt about its decimal mark."""
+
+
 class NumberReader:
     """Parses the `cells` of one table. Those that show their decimal mark settle those that do not."""
 
-    def __init__(self, cells: Iterable[str], delimiter: str, decimal: str | None) -> None:
+    def __init__(self, cells: Iterable[str], delimiter: str | None, decimal: str | None) -> None:
         self._given = None if decimal is None else MARKS[decimal]
-        shown = {_last_mark(cell) for cell in cells if not AMBIGUOUS.fullmatch(_tidy(cell))} - {None}
-        # Semicolons are a sign of decimal commas, so beside them a point proves nothing.
-        self._shown = shown or (set() if delimiter == ";" else {"."})
+        typed = (cell for cell in cells if not isinstance(cell, Exact))
+        shown = {_last_mark(cell) for cell in typed if not AMBIGUOUS.fullmatch(_tidy(cell))} - {None}
+        # Semicolons are a sign of decimal commas, so beside them a point proves nothing. Nor does it
+        # in a workbook, where a number stays text if its marks are not those of the author's country.
+        self._shown = shown or (set() if delimiter in (";", None) else {"."})
 
     def __call__(self, cell: str) -> float:
+        if isinstance(cell, Exact) and math.isfinite(float(cell)):
+            return float(cell)
         text = _tidy(cell)
         mark = self._given or _last_mark(text) or "."
         if self._given is None and AMBIGUOUS.fullmatch(text) and self._shown != {mark}:

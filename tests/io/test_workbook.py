@@ -1,0 +1,64 @@
+import datetime
+
+import openpyxl
+import pytest
+
+from capatorch.io import read_problem
+
+HEADER, USER, EVE = ["Role", "X", "Y", "Z"], ["user", 1.234, 2, 20], ["eve", -3, 0.5, 25]
+
+
+def read(folder, rows, other=None, **options):
+    book = openpyxl.Workbook()
+    for title, table in (("Notes", [["Measured in May"]]), ("Site", rows), ("Other", other or [])):
+        sheet = book.create_sheet(title)
+        for row in table:
+            sheet.append(row)
+    book.save(folder / "site.xlsx")
+    return read_problem(folder / "site.xlsx", **options).links.positions.tolist()
+
+
+VARIANTS = {
+    "plain": [HEADER, USER, EVE],
+    "title and gaps": [["Site A"], [], HEADER, [], USER, ["# moved"], EVE, [" "]],
+    "from column C": [[None, None, *row] for row in (HEADER, USER, EVE)],
+    "a row of units": [HEADER, [None, "m", "m", "cm"], [*USER[:3], 2000], [*EVE[:3], 2500]],
+    "numbers as text": [HEADER, USER, ["eve", " −3", "0,5", "25"]],
+}
+
+
+@pytest.mark.parametrize("decimal", [None, "comma"])
+@pytest.mark.parametrize("rows", VARIANTS.values(), ids=VARIANTS)
+def test_workbooks_as_people_keep_them(tmp_path, rows, decimal):
+    assert read(tmp_path, rows, decimal=decimal) == [USER[1:], EVE[1:]]
+
+
+def test_two_sheets_of_positions_need_a_choice(tmp_path):
+    with pytest.raises(ValueError, match="'Site', 'Other' all hold positions; pass `sheet=Site`"):
+        read(tmp_path, [HEADER, USER, EVE], [HEADER, USER])
+    assert read(tmp_path, [HEADER, USER, EVE], [HEADER, USER], sheet="other") == [USER[1:]]
+
+
+@pytest.mark.parametrize(
+    ("rows", "options", "message"),
+    [
+        ([HEADER, ["user", datetime.date(2024, 5, 1), 2, 20]], {}, "row 2, column x: '2024-05-01"),
+        ([HEADER, ["user", 1, 2, "#REF!"]], {}, "row 2, column z: '#REF!'"),
+        ([HEADER, ["user", 1, 2, "1.250"]], {}, "could be 1.250 or 1250"),
+        ([[*HEADER, "noise"], [*USER, "=1/100"]], {}, "column noise: '=1/100'"),
+        ([USER], {}, "no header row"),
+        ([HEADER, USER], {"sheet": "Sight"}, "there are 'Sheet', 'Notes', 'Site'"),
+    ],
+)
+def test_mistakes_name_their_cell(tmp_path, rows, options, message):
+    with pytest.raises(ValueError, match=message):
+        read(tmp_path, rows, **options)
+
+
+def test_a_damaged_workbook(tmp_path):
+    read(tmp_path, [HEADER, USER])
+    data = (tmp_path / "site.xlsx").read_bytes()
+    for damaged in (data[:2000], data[:500] + bytes(3000) + data[3500:], b"role,x,y,z"):
+        (tmp_path / "site.xlsx").write_bytes(damaged)
+        with pytest.raises(ValueError, match=r"site\.xlsx: damaged"):
+            read_problem(tmp_path / "site.xlsx")
