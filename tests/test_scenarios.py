@@ -154,3 +154,14 @@ def test_an_objective_is_a_name_a_mapping_or_an_object(given):
 def test_a_bad_model_is_named_at_once(settings, message):
     with pytest.raises((ValueError, TypeError), match=message):
         ct.Scenario(**settings)
+
+
+class Mirrored(ct.Scenario):
+    def sample_positions(self, num_drops, *, seed=0):
+        return tuple(-part for part in super().sample_positions(num_drops, seed=seed))
+
+
+@pytest.mark.parametrize("scenario", [ct.Scenario(num_scatterers=1), ct.FadingScenario(), Mirrored()])
+def test_a_draw_can_be_made_in_parts(scenario):
+    whole, part = scenario.sample(5, seed=2), scenario.sample(2, seed=2, first_drop=3)
+    torch.testing.assert_close(part.gram, whole.gram[3:])

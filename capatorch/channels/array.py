@@ -37,7 +37,7 @@ class Array(ABC):
     r"""The base class of every transmitter. Subclass it for a new continuous one.
 
     A subclass writes `distance` and `gram`, and `matched_currents` if its solutions are to have
-    `currents`. Solvers, scatterers, `field`, `evaluate`, uncertainty and plots then work with it. For
+    `currents`. Solvers, scatterers, `field`, `evaluate` and uncertainty then work with it. For
     finitely many ports, subclass `FiniteArray`, which needs only the channel matrix.
 
     Every method takes the scene's coordinates, and receivers with one batch axis, [B, N, 3]. A subclass

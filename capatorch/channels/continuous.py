@@ -40,7 +40,7 @@ class ContinuousAperture(Aperture):
         >>> mast = {"center": [0, 0, 25], "normal": [1, 0, -0.3], "up": [0, 0, 1]}
         >>> aperture = ct.ContinuousAperture(width=0.5, height=0.5, frequency=2.4e9, **mast)
         >>> ct.Problem.from_positions(aperture, [[60, 5, 1.5]], [[70, -9, 1.5]], power=1e-3, noise=5.6e-3)
-        Problem(batch_shape=[], num_users=1, num_eavesdroppers=1, ...)
+        Problem(batch_shape=[], num_users=1, num_eavesdroppers=1, dtype=torch.complex128, device=cpu)
     """
 
     def gram(self, receivers: Receivers, others: Receivers | None = None) -> Tensor:

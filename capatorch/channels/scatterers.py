@@ -15,6 +15,12 @@ class Scatterers:
 
     A scatterer re-radiates the field E that reaches it as a · exp(−j2πR/λ)/R · (transverse part of E),
     so its radar cross-section is 4π|a|². Paths bounce once.
+
+    Examples:
+        >>> aperture = ct.ContinuousAperture(width=0.5, height=0.5, frequency=2.4e9)
+        >>> wall = ct.Scatterers([[2, 1, 10], [-4, 0, 12]], [1.0, 0.5j])
+        >>> ct.Problem.from_positions(aperture, [[1, 2, 20]], power=1e-4, noise=1.0, scatterers=wall)
+        Problem(batch_shape=[], num_users=1, num_eavesdroppers=0, dtype=torch.complex128, device=cpu)
     """
 
     def __init__(self, positions: TensorLike, amplitudes: TensorLike) -> None:

@@ -1,7 +1,6 @@
 """`capatorch reproduce`: the paper's experiments, or sweeps of your own."""
 
 import argparse
-import sys
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -65,17 +64,11 @@ def run(command: str, arguments: Sequence[str]) -> None:
             if isinstance(plan, Runtime)
             else plan.run(folder, device=device, progress=progress)
         )
-        _say(f"Wrote {folder}")
+        print(f"Wrote {folder}", flush=True)
         claims = judge(shipped[path], result) if path in shipped else []
         if claims:
             write_text(folder / "claims.md", claims_table(claims, plan.num_drops, plan.seed))
         for claim in claims:
-            _say(f"  {claim.verdict}: {claim.statement}.\n      {claim.finding}.")
+            print(f"  {claim.verdict}: {claim.statement}.\n      {claim.finding}.")
     if options.quick:
-        _say("A quick run only shows that everything works. Leave out --quick for figures to rely on.")
-
-
-def _say(text: str) -> None:
-    # A pipe on Windows may have no "²" or "⌈".
-    encoding = sys.stdout.encoding or "utf-8"
-    print(text.encode(encoding, "replace").decode(encoding), flush=True)
+        print("A quick run only shows that everything works. Leave out --quick for figures to rely on.")

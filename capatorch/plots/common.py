@@ -29,13 +29,22 @@ def check_single(solution: Solution) -> None:
 def geometry_of(solution: Solution) -> Geometry:
     if not isinstance(solution.problem.links, Geometry):
         raise TypeError("this plot needs positions, so a problem built by from_positions")
-    return solution.problem.links
+    return solution.problem.links.exact()
 
 
 def check_user(user: int, solution: Solution) -> int:
     if whole_number("user", user, 0) >= solution.problem.num_users:
         raise ValueError(f"there is no user {user}: users run from 0 to {solution.problem.num_users - 1}")
     return int(user)
+
+
+def check_noise(solution: Solution, option: str, chosen: object) -> None:
+    """For a picture of the artificial noise. `chosen` is the value of the `option` that picks users."""
+    if chosen is not None:
+        raise ValueError(f"artificial noise belongs to no user, so leave out {option}")
+    if not solution.artificial_noise_power > 0:
+        reason = "its solver chose none" if solution.problem.artificial_noise else "its problem allows none"
+        raise ValueError(f"this solution sends no artificial noise: {reason}")
 
 
 def pixel_centres(low: float, high: float, resolution: int) -> np.ndarray:

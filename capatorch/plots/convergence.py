@@ -13,6 +13,12 @@ def plot_convergence(solution: Solution, ax: Axes | None = None, **line: Any) ->
     """Draw the history of a solution found with `history=True`. Call it again to add another solver.
 
     Further keywords, such as `label` and `linestyle`, go to `Axes.plot`.
+
+    Examples:
+        >>> from capatorch.plots import plot_convergence
+        >>> solution = ct.AcceleratedFP()(ct.Scenario().sample(1)[0], history=True)
+        >>> plot_convergence(solution, label="Accelerated").get_xlabel()
+        'Iteration'
     """
     check_single(solution)
     if solution.history is None:

@@ -10,6 +10,7 @@ from matplotlib.patheffects import withStroke
 from capatorch._utils.arguments import TensorLike, one_of, require_finite, to_tensor
 from capatorch.plots.common import (
     axes_or_new,
+    check_noise,
     check_single,
     check_user,
     geometry_of,
@@ -37,11 +38,13 @@ def plot_received_power(
     resolution: int = 120,
     limits_db: tuple[float, float] | None = None,
     colorbar: bool = True,
+    artificial_noise: bool = False,
 ) -> Axes:
-    """Draw the y-polarised power over a plane, in dB above the users' mean noise, and mark the receivers.
+    """Draw the received power over a plane, in dB above the users' mean noise, and mark the receivers.
 
-    A beam and its nulls run outwards from the array, so on an "xy" plane a receiver is marked where
-    the line from the origin through it meets the plane. On the others it is projected straight.
+    Coordinates are the scene's, and the power is that polarised along the array's `up`. A beam and its
+    nulls run outwards from the array, so on the plane that it faces a receiver is marked where the line
+    from the array's centre through it meets the plane. On the others it is projected straight.
 
     Args:
         solution: one solution of a problem built from positions.
@@ -53,18 +56,28 @@ def plot_received_power(
         resolution: pixels a side.
         limits_db: the ends of the colour scale; by default the peak and 40 dB below it.
         colorbar: whether to add one.
+        artificial_noise: show the artificial noise in place of the users' streams.
+
+    Examples:
+        >>> from capatorch.plots import plot_received_power
+        >>> solution = ct.RZF()(ct.Scenario(num_users=2, power=1e-2).sample(1)[0])
+        >>> plot_received_power(solution, user=0, offset=20, resolution=16).get_title()
+        'Stream of user 0 at z = 20 m'
     """
     check_single(solution)
     geometry = geometry_of(solution)
+    if artificial_noise:
+        check_noise(solution, "user", user)
     streams = slice(None) if user is None else [check_user(user, solution)]
     across, up, out = PLANES[one_of("plane", plane, tuple(PLANES))]
     positions = to_numpy(geometry.positions)
     offset = float(positions[:, out].mean()) if offset is None else _numbers("offset", offset, ())
-    marks = positions[:, [across, up]]
-    if plane == "xy":
-        facing = positions[:, 2] * offset > 0
-        marks = marks * np.where(facing, offset / np.where(facing, positions[:, 2], 1), 1)[:, None]
-    extent = _around(marks, positions) if extent is None else _ranges("extent", extent, 2)
+    center, normal = to_numpy(geometry.placement.center), to_numpy(geometry.placement.normal)
+    rays, depth = positions - center, offset - center[out]
+    reaches = (rays[:, out] * depth > 0) & (np.abs(normal).argmax() == out)
+    stretch = np.where(reaches, depth / np.where(reaches, rays[:, out], 1), 1)
+    marks = (center + rays * stretch[:, None])[:, [across, up]]
+    extent = _around(marks, rays) if extent is None else _ranges("extent", extent, 2)
     limits = None if limits_db is None else _ranges("limits_db", limits_db, 1)
 
     left, right, bottom, top = extent
@@ -75,7 +88,8 @@ def plot_received_power(
     clear = to_numpy(geometry.array.distance(torch.from_numpy(points))) > geometry.array.wavelength
     if not clear.any():
         raise ValueError("the whole picture lies within a wavelength of the array; change offset or extent")
-    power = (np.abs(to_numpy(solution.field(points[clear]))[:, streams]).astype(float) ** 2).sum(-1)
+    fields = solution.field(points[clear], artificial_noise=artificial_noise)
+    power = (np.abs(to_numpy(fields)[:, streams]).astype(float) ** 2).sum(-1)
     noise = solution.problem.noise[: solution.problem.num_users].mean().item()
     decibels = np.full(clear.shape, np.nan)
     decibels[clear] = 10 * np.log10(np.maximum(power / noise, 1e-30))
@@ -84,10 +98,14 @@ def plot_received_power(
 
     ax = axes_or_new(ax)
     image = ax.imshow(decibels, "magma", vmin=low, vmax=high, origin="lower", extent=extent)
+    if not geometry.placement.is_default and left < center[across] < right and bottom < center[up] < top:
+        ax.scatter(center[across], center[up], 70, "white", marker="^", edgecolors="black", label="Array")
     _mark_receivers(ax, marks, solution.problem.num_users)
     stream = "All streams" if user is None else f"Stream of user {user}"
+    stream = "Artificial noise" if artificial_noise else stream
     ax.set(xlim=(left, right), ylim=(bottom, top), xlabel=f"{plane[0]} (m)", ylabel=f"{plane[1]} (m)")
-    ax.set_title(f"{stream} at {'xyz'[out]} = {offset:.3g} m")
+    place = f"{offset:.3g}" if abs(offset) < 100 else f"{offset:.0f}"
+    ax.set_title(f"{stream} at {'xyz'[out]} = {place} m")
     if colorbar:
         ax.figure.colorbar(image, ax=ax, label="Received power over noise (dB)", extend="min")
     return ax
@@ -108,10 +126,10 @@ def _ranges(name: str, value: TensorLike, count: int) -> Any:
     return tuple(ends)
 
 
-def _around(marks: np.ndarray, positions: np.ndarray) -> Extent:
+def _around(marks: np.ndarray, rays: np.ndarray) -> Extent:
     low, high = marks.min(0), marks.max(0)
     # A lone receiver has no spread, so its distance sets the scale.
-    span = max((high - low).max(), 0.3 * np.linalg.norm(positions, axis=-1).mean())
+    span = max((high - low).max(), 0.3 * np.linalg.norm(rays, axis=-1).mean())
     (x, y), half = (low + high) / 2, span * (0.5 + MARGIN)
     return x - half, x + half, y - half, y + half
 
@@ -133,4 +151,4 @@ def _mark_receivers(ax: Axes, marks: np.ndarray, num_users: int) -> None:
             )
     for user, place in enumerate(marks[:num_users]):
         ax.annotate(str(user), place, (7, 7), textcoords="offset points", color="white", path_effects=outline)
-    ax.legend(loc="lower center", ncols=2, fontsize="small", markerscale=0.6, framealpha=0.85)
+    ax.legend(loc="lower center", ncols=3, fontsize="small", markerscale=0.6, framealpha=0.85)

@@ -6,14 +6,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from capatorch._utils.arguments import whole_number
+
 USERS, EAVESDROPPERS, SCATTERERS = range(3)
 
 
-def uniform(seed: int, role: int, count: int, num_drops: int, width: int) -> Tensor:
+def uniform(seed: int, role: int, count: int, num_drops: int, width: int, first_drop: int) -> Tensor:
     """Uniform numbers [num_drops, count, width]. Each of the `count` receivers has its own stream."""
-    values = np.empty((num_drops, count, width))
+    values, skipped = np.empty((num_drops, count, width)), whole_number("first_drop", first_drop, 0) * width
     for index in range(count):
-        values[:, index] = np.random.default_rng([role, index, seed]).random((num_drops, width))
+        bits = np.random.PCG64([role, index, seed]).advance(skipped)
+        values[:, index] = np.random.Generator(bits).random((num_drops, width))
     return torch.from_numpy(values)
 
 

@@ -51,18 +51,22 @@ class FadingScenario(BaseScenario):
         seed: int = 0,
         dtype: torch.dtype = torch.complex128,
         device: torch.device | str = "cpu",
+        first_drop: int = 0,
     ) -> Problem:
-        """A batch of `num_drops` problems. A seed gives the same drops on every device."""
+        """A batch of `num_drops` problems. A seed gives the same drops on every device.
+
+        `first_drop` skips that many, so that a large draw can be made in parts.
+        """
         self._check_draw(num_drops, seed, dtype)
         check_channel_size(num_drops * (self.num_users + self.num_eavesdroppers) * self.num_antennas)
         users, eavesdroppers = (
-            self._channels(seed, role, count, num_drops).to(device, dtype.to_complex())
+            self._channels(seed, role, count, num_drops, first_drop).to(device, dtype.to_complex())
             for role, count in ((USERS, self.num_users), (EAVESDROPPERS, self.num_eavesdroppers))
         )
         return Problem.from_channels(users, eavesdroppers, **self.problem_options())
 
-    def _channels(self, seed: int, role: int, count: int, num_drops: int) -> Tensor:
-        draws = uniform(seed, role, count, num_drops, 3 + 2 * self.num_antennas)
+    def _channels(self, seed: int, role: int, count: int, num_drops: int, first_drop: int) -> Tensor:
+        draws = uniform(seed, role, count, num_drops, 3 + 2 * self.num_antennas, first_drop)
         angle, offset, loss = draws[..., :3, None].unbind(-2)
         phase_step = math.pi * torch.sin((2 * angle - 1) * math.pi / 3)
         direct = torch.exp(1j * (2 * math.pi * offset + phase_step * torch.arange(self.num_antennas)))

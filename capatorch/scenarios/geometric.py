@@ -1,6 +1,8 @@
 """Receivers dropped at random before an array."""
 
+import inspect
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, ClassVar, Literal
 
@@ -108,11 +110,13 @@ class Scenario(BaseScenario):
                 raise ValueError(f"{name} must be (low, high) with finite low ≤ high, not {ends}")
         self._array()
 
-    def sample_positions(self, num_drops: int, *, seed: int = 0) -> tuple[Tensor, Tensor]:
+    def sample_positions(
+        self, num_drops: int, *, seed: int = 0, first_drop: int = 0
+    ) -> tuple[Tensor, Tensor]:
         """The users [num_drops, K, 3] and eavesdroppers [num_drops, Q, 3] that `sample` uses."""
         self._check_draw(num_drops, seed, torch.complex128)
-        users = uniform(seed, USERS, self.num_users, num_drops, 3)
-        eavesdroppers = uniform(seed, EAVESDROPPERS, self.num_eavesdroppers, num_drops, 3)
+        users = uniform(seed, USERS, self.num_users, num_drops, 3, first_drop)
+        eavesdroppers = uniform(seed, EAVESDROPPERS, self.num_eavesdroppers, num_drops, 3, first_drop)
         return self._in_box(users), self._in_box(eavesdroppers)
 
     def sample(
@@ -122,18 +126,22 @@ class Scenario(BaseScenario):
         seed: int = 0,
         dtype: torch.dtype = torch.complex128,
         device: torch.device | str = "cpu",
+        first_drop: int = 0,
     ) -> Problem:
-        """A batch of `num_drops` problems. A seed gives the same drops on every device and array."""
+        """A batch of `num_drops` problems. A seed gives the same drops on every device and array.
+
+        `first_drop` skips that many, so that a large draw can be made in parts.
+        """
         self._check_draw(num_drops, seed, dtype)
         check_channel_size(9 * self.num_scatterers * num_drops * (self.num_users + self.num_eavesdroppers))
         array = self._array()
         # A placed array may stand at map coordinates, so its drops are cast only once they are a problem.
         like = torch.empty(0, dtype=dtype.to_real(), device=device)
         like = like if array.placement.is_default else widen(like)
-        users, eavesdroppers = (part.to(like) for part in self.sample_positions(num_drops, seed=seed))
+        users, eavesdroppers = (part.to(like) for part in self._positions(num_drops, seed, first_drop))
         scatterers = None
         if self.num_scatterers:
-            draws = uniform(seed, SCATTERERS, self.num_scatterers, num_drops, 5)
+            draws = uniform(seed, SCATTERERS, self.num_scatterers, num_drops, 5, first_drop)
             amplitudes = complex_normal(draws[..., 3:]) * math.sqrt(
                 self.scatterer_cross_section / (4 * math.pi)
             )
@@ -141,6 +149,12 @@ class Scenario(BaseScenario):
         options = self.problem_options()
         problem = Problem.from_positions(array, users, eavesdroppers, scatterers=scatterers, **options)
         return problem if problem.dtype == dtype.to_complex() else problem.to(dtype)
+
+    def _positions(self, num_drops: int, seed: int, first_drop: int) -> Iterable[Tensor]:
+        if "first_drop" in inspect.signature(self.sample_positions).parameters:
+            return self.sample_positions(num_drops, seed=seed, first_drop=first_drop)
+        # A subclass's own `sample_positions` need not know how to skip.
+        return (part[first_drop:] for part in self.sample_positions(first_drop + num_drops, seed=seed))
 
     def _array(self) -> Array:
         names = "width", "height", "frequency", "order", "center", "normal", "up"

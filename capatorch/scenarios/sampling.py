@@ -9,7 +9,10 @@ from typing import Any
 import numpy as np
 import torch
 
+from capatorch.objectives import SumRate
 from capatorch.problem import Problem
+from capatorch.scenarios.base import BaseScenario
+from capatorch.threat import PAPER_THREAT
 
 
 def is_scenario(thing: Any) -> bool:
@@ -37,7 +40,24 @@ def sample_from(
             f"{type(scenario).__name__}.sample({num_drops}) must return a Problem of batch shape "
             f"[{num_drops}], not {problem!r:.80}"
         )
+    if isinstance(scenario, BaseScenario):
+        _check_model_arrived(scenario, problem)
     return problem.to(device, dtype)
+
+
+def _check_model_arrived(scenario: BaseScenario, problem: Problem) -> None:
+    """A subclass that builds its own problems inherits the model's fields, and may not know of them."""
+    asked = scenario.problem_options()
+    lost = {
+        "threat": asked["threat"] != PAPER_THREAT and problem.threat == PAPER_THREAT,
+        "artificial_noise": asked["artificial_noise"] and not problem.artificial_noise,
+        "objective": not isinstance(asked["objective"], SumRate) and isinstance(problem.objective, SumRate),
+    }
+    for name in filter(lost.__getitem__, lost):
+        raise ValueError(
+            f"{type(scenario).__name__}.sample ignores the scenario's {name}; "
+            "build its problem with **self.problem_options()"
+        )
 
 
 @contextmanager

@@ -130,3 +130,12 @@ def test_values_in_decibels_are_drawn_in_decibels():
     ax = result.plot(Figure().subplots())
     assert result.values == [1, 10] and ax.get_xlabel() == "Power (dBm)"
     assert list(ax.containers[0][0].get_xdata()) == [30, 40]
+
+
+def test_a_subclass_that_ignores_the_model_is_refused():
+    class Deaf(ct.FadingScenario):
+        def sample(self, num_drops):
+            return ct.Problem.from_channels(torch.ones(num_drops, 2, 3), power=self.power, noise=self.noise)
+
+    with pytest.raises(ValueError, match="ignores the scenario's threat"):
+        run(Deaf(), "collusion", ["all", "none"])

@@ -154,3 +154,46 @@ def test_bad_options_are_named_and_open_no_figure(plot, options, message):
 def test_maps_need_positions(plot):
     with pytest.raises(TypeError, match="from_positions"):
         plot(ct.MRT()(ct.FadingScenario().sample(1)[0]))
+
+
+def with_noise(problem):
+    """ZF with half the budget, and the rest as noise at the eavesdropper that nulls the users."""
+    problem = problem.replace(artificial_noise=True)
+    beams = torch.linalg.inv(problem.gram)
+    shares = problem.power * torch.tensor([0.25, 0.25, 0.5])
+    return ct.Solution.from_coefficients(problem, beams * (shares / beams.diagonal().real).sqrt())
+
+
+@pytest.mark.parametrize("array", ARRAYS, ids=repr)
+def test_artificial_noise_is_drawn_where_it_goes(array):
+    solution = with_noise(scene(array))
+    ax = plot_received_power(solution, artificial_noise=True, **VIEW)
+    heard = (solution.problem.gram @ solution.artificial_noise_coefficients)[2].abs().item() ** 2
+    assert pixel(ax, 1, -4) == pytest.approx(10 * np.log10(heard / 5.6e-3), abs=1e-5)
+    assert max(pixel(ax, -3, 2), pixel(ax, 4, 1)) < -80
+    assert plot_rates(solution).get_title().endswith("50 % of the power as noise")
+    (top,), _ = plot_currents(solution, artificial_noise=True)
+    drawn, area = (top.images[0], 0.15 / 64**2) if top.images else (top.collections[0], 1)
+    assert ((drawn.get_array() / 1e3) ** 2).sum() * area == pytest.approx(5e-4, rel=0.01)
+
+
+@pytest.mark.parametrize("plot", [plot_currents, plot_received_power])
+def test_absent_artificial_noise_is_not_drawn_as_a_blank(plot):
+    with pytest.raises(ValueError, match="its problem allows none"):
+        plot(ct.ZF()(scene()), artificial_noise=True)
+
+
+@pytest.mark.parametrize("dtype", [torch.complex128, torch.complex64])
+def test_pictures_follow_a_standing_array_at_map_coordinates(dtype):
+    center = np.array([448_251.3, 5_411_932.8, 30])
+    array = ct.ContinuousAperture(**SIZE, center=center, normal=[1, 0, 0], up=[0, 0, 1])
+    far = [[1.5, -6.0, 30.0]]
+    users, eavesdroppers = (np.array(points)[:, [2, 0, 1]] + center for points in (USERS, far))
+    home, away = ct.MRT()(scene(eavesdroppers=far)), ct.MRT()(scene(array, users, eavesdroppers).to(dtype))
+    extent = np.repeat(center[1:], 2) + VIEW["extent"]
+    ax = plot_received_power(away, plane="yz", offset=center[0] + 20, extent=extent, resolution=11)
+    expected = plot_received_power(home, offset=20, **VIEW)
+    np.testing.assert_allclose(ax.images[0].get_array(), expected.images[0].get_array(), atol=1e-2)
+    np.testing.assert_allclose(ax.collections[-1].get_offsets() - center[1:], [[1, -4]], atol=1e-6)
+    amplitudes = (plot_currents(s, resolution=4)[0, 0].images[0].get_array() for s in (home, away))
+    np.testing.assert_allclose(*amplitudes, rtol=1e-4)
