@@ -1,6 +1,7 @@
-"""Write the .npz and .mat examples into the current folder. Also a template for your own files."""
+"""Write the .npz, .mat and .xlsx examples into the current folder. Also a template for your own files."""
 
 import numpy as np
+import openpyxl
 import scipy.io
 
 NUM_DROPS, NUM_USERS, NUM_EAVESDROPPERS, NUM_ANTENNAS = 20, 4, 2, 16
@@ -46,3 +47,14 @@ channels = np.concatenate([users, eavesdroppers], 1)
 np.savez(
     "gram.npz", gram=channels @ channels.conj().swapaxes(1, 2), num_users=NUM_USERS, power=1.0, noise=0.1
 )
+
+# Ground coordinates, for an array on a mast: --center 0,0,25 --normal 1,0,0 --up 0,0,1
+book = openpyxl.Workbook()
+site = book.worksheets[0]
+site.append(["role", "x", "y", "z", "name"])
+site.append([None, "m", "m", "m", None])
+site.append(["user", 30, 12.5, 1.5, "Gate"])
+site.append(["user", 45, -20, 1.5, "Yard"])
+site.append(["user", 62.25, 8, 4.5, "Office"])
+site.append(["eavesdropper", 50, 15.75, 1.5, "Street"])
+book.save("site.xlsx")

@@ -152,10 +152,10 @@ def _builder(
     precision = PRECISIONS.get(options.precision or "")
 
     def build(parts: list[np.ndarray], index: Index) -> Problem:
-        keywords = dict(model)
+        keywords: dict[str, Any] = dict(model)
         for name, trailing in (("power", 0), ("noise", 1), ("weights", 1)):
-            values = settings.get(name)
-            keywords[name] = values[index] if index and np.ndim(values) > trailing else values  # type: ignore[index]
+            values: Any = settings.get(name)
+            keywords[name] = values[index] if index and np.ndim(values) > trailing else values
         # Rounded to single precision first, coordinates far from the origin would lose their phases.
         late = precision == torch.float32 and not settings.keys().isdisjoint(("center", "antenna_positions"))
         stored = np.result_type(*(part.dtype for part in parts))
@@ -176,7 +176,7 @@ def _tensor(values: np.ndarray, stored: np.dtype, precision: torch.dtype | None)
     single = stored.char in "efF" if precision is None else precision == torch.float32
     dtype = np.dtype(("DF" if stored.kind == "c" else "df")[single])
     with np.errstate(over="ignore"):  # The problem names what is infinite.
-        return torch.from_numpy(np.require(values, dtype, "AW"))
+        return torch.from_numpy(np.require(values, dtype, ["ALIGNED", "WRITEABLE"]))
 
 
 def _transmitter(settings: Mapping[str, Any]) -> Array:

@@ -10,6 +10,7 @@ import numpy as np
 from torch import Tensor
 
 from capatorch import objectives
+from capatorch._utils.class_paths import class_path_of
 from capatorch.channels.array import Array
 from capatorch.channels.continuous import ContinuousAperture
 from capatorch.channels.discrete import DiscreteArray
@@ -85,8 +86,8 @@ def model_variables(problem: Problem) -> Stored:
     if type(objective) in objectives.KINDS.values() and not isinstance(objective, objectives.Custom):
         return variables | {"objective": objective.name}
     # A subclass is code as much as a function is.
-    own = objective if isinstance(objective, objectives.Custom) else objectives.Custom(type(objective))
-    return variables | {"objective": "custom", "objective_function": own.config()["function"]}
+    path = objective.config().get("function") if isinstance(objective, objectives.Custom) else None
+    return variables | {"objective": "custom", "objective_function": path or class_path_of(type(objective))}
 
 
 def read_model(archive: Archive, tensors: Mapping[str, Tensor]) -> dict[str, Any]:

@@ -317,6 +317,6 @@ def test_the_examples_are_what_their_script_writes(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     runpy.run_path(str(EXAMPLES / "write_examples.py"))
     names = {path.name for path in tmp_path.iterdir()}
-    assert names == {path.name for path in EXAMPLES.iterdir() if path.suffix in (".npz", ".mat")}
+    assert names == {path.name for path in EXAMPLES.iterdir() if path.suffix in (".npz", ".mat", ".xlsx")}
     for name in names:
         assert_allclose(read_problem(name).gram, read_problem(EXAMPLES / name).gram)

@@ -60,6 +60,8 @@ VARIANTS = {
     "repeated header": CLEAN.replace("\neaves", "\nrole,x,y,z,weight\neaves"),
     "units": "Role,x (cm),Y [m],z_mm,Weight\nuser,-150,2,20000,1\neve,25,1,18000\nuser,300,-4.75,25000,0.5",
     "a row of units": "role,x,y,z,weight\n,cm,[m],(mm),-\nu,-150,2,2e4,1\ne,25,1,18e3\nu,300,-4.75,25e3,.5",
+    "full-width brackets": CLEAN.replace("x,", "x（m）,"),
+    "fenced": f"```csv\n{CLEAN}```\n",
     "units twice": CLEAN.replace("x,y,z,weight", "x (m),y,z,weight\nunit,m,m,metres,"),
     "thousands": "role;x;y;z (mm);weight\nuser;-1,5;2;20.000,0;1\ne;0,25;1;18 000\nuser;3;-4,75;25000;0,5",
 }

@@ -72,7 +72,7 @@ def test_eavesdroppers_in_a_second_file(tmp_path, variables, mapping):
     ("first", "second", "message"),
     [
         ({"arr_0": H}, {"A": H, "B": H}, r"second\.npz: it holds A .*B .*eavesdropper_channels=NAME"),
-        ({"arr_0": H}, {"arr_0": H[:4]}, "same antennas and drops"),
+        ({"arr_0": H}, {"arr_0": H[:4, :, :4]}, "same antennas and drops"),
         ({"channels": H, "num_users": 1}, {"arr_0": H}, "holds all receivers"),
     ],
 )

@@ -28,7 +28,7 @@ QUANTITIES: dict[str, levels.Kind] = {
     "noise": "aperture_noise",
     "power": "aperture_power",
 }
-WITH_UNIT = re.compile(r"(.+?)\s*[(\[](.*)[)\]]|([xyz])[\s_/]+([ckm]?m)", re.IGNORECASE)
+WITH_UNIT = re.compile(r"(.+?)\s*[(\[（【](.*)[)\]）】]|([xyz])[\s_/]+([ckm]?m)", re.IGNORECASE)
 NO_UNIT = ("", "–", "—", "1", "/", "n/a", "none", "linear")
 MAX_TITLE_LINES = 1000
 NO_HEADER = f"found no header row with the columns {', '.join(REQUIRED)}; map yours as in `variables=x=east`"
@@ -129,7 +129,7 @@ class _Table:
 
     def _exponent(self, name: str) -> int:
         above = split_unit(self.sheet.header[self._index[name]])[1]
-        below = self._units[self._index[name]].strip("()[]") if self._units else ""
+        below = self._units[self._index[name]].strip("()[]（）【】") if self._units else ""
         units = [unit for unit in (above, below) if plain(unit) not in NO_UNIT]
         if units and name not in QUANTITIES:
             raise ValueError(f"column {name} is in {units[0]!r}, but it has no unit")

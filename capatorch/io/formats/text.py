@@ -89,6 +89,7 @@ def _records(lines: Iterator[str], delimiter: str, offset: int, *, strict: bool)
 
 def _trim(line: str, delimiter: str) -> str:
     # A comment is a # and a space, or has no cells: "#1,user,..." is a row whose first cell is a label.
-    if line.startswith("# ") or (line.startswith("#") and delimiter not in line):
+    # A table pasted from Markdown may keep its fence.
+    if line.startswith(("# ", "```")) or (line.startswith("#") and delimiter not in line):
         return "\n"
     return line.rstrip(" \n\x1a") + "\n"
