@@ -20,6 +20,8 @@ nav:
       - training.md
       - plots.md
       - sweeps.md
+      - extending.md
+      - gpu.md
       - limits.md
   # pages.py adds each script and each part of the API below these two.
   - Gallery: [gallery.md]

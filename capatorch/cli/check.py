@@ -93,7 +93,7 @@ def _setting(device: torch.device) -> list[str]:
         hardware = f", {card.name}, {card.total_memory / 2**30:.0f} GiB, CUDA {torch.version.cuda}"
     return [
         ", ".join(f"{package} {importlib.metadata.version(package)}" for package in PACKAGES),
-        f"Python {platform.python_version()} on {platform.platform()}; CPU threads: {torch.get_num_threads()}",
+        f"Python {platform.python_version()} on {platform.platform()}; threads: {torch.get_num_threads()}",
         f"Device: {device}{hardware}",
     ]
 
