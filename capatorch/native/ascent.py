@@ -1,17 +1,18 @@
-"""Repeat a step until each run stops improving, as in `optim/ascent.py`.
+"""Repeat a step until each run is stationary, as in `optim/ascent.py`.
 
 Runs take very different numbers of steps. So they wait in a pool, and a lane whose run ends takes the next.
 """
 
 from typing import NamedTuple
 
-from capatorch.native.beams import objectives
+from capatorch.native.beams import objectives, power_gap
 from capatorch.native.iteration import iterate, update_prices
-from capatorch.native.jit import inlined, kernel
-from capatorch.native.lanes import LANES, any_lane, full_like, in_lane, where
+from capatorch.native.jit import inlined
+from capatorch.native.lanes import LANES, Lanes, Mask, any_lane, epsilon, full_like, in_lane, where
 from capatorch.native.records import Record, nested, numbers, reals
 from capatorch.native.selection import Rivalry, silence_costliest
 from capatorch.native.state import Beams, Scratch, UnitProblem, choose, copy_lane
+from capatorch.optim.ascent import GAP_TOLERANCES, STALLED_GAP
 from capatorch.optim.iteration import POWER_STEPS
 from capatorch.solution import Status
 
@@ -53,34 +54,56 @@ def _step(
     new.value = objectives(new.beams, problem.weights)[0]
 
 
-@kernel
+@inlined
+def _still_moving(problem: UnitProblem, point: Point, previous: Lanes, tolerance: float) -> tuple[Mask, Mask]:
+    change, size = abs(point.value - previous), abs(point.value)
+    moving = change > tolerance * size
+    if not any_lane(~moving):
+        return moving, ~moving
+    gap = power_gap(point.beams, problem.weights)
+    moving |= (gap > GAP_TOLERANCES * tolerance * size) & (change > 0)
+    return moving, ~moving & (gap <= max(GAP_TOLERANCES * tolerance, STALLED_GAP) * size + epsilon(gap))
+
+
+@inlined
+def _place(run: int, starts: int) -> tuple[int, int, int]:
+    """Which of the pool's problems and points hold a run, and in which lane."""
+    sample = run // starts
+    return sample // LANES, sample // LANES * starts + run % starts, sample % LANES
+
+
+@inlined
 def ascend(
     problems: UnitProblem,
     points: Point,
-    runs: int,
+    count: int,
     starts: int,
     fast: bool,
     stopping: Stopping,
     active: Active,
     scratch: Scratch,
 ) -> None:
-    """Replace the first `runs` lanes of `points` by where they lead. Each of `problems` has `starts` points.
+    """Replace the points of the first `count` problems, `starts` for each, by where they lead.
 
     A step is the exact one, or if `fast` the fast one wherever that does not lose.
     """
     problem, old, new, spare = active.problem, active.points[0], active.points[1], active.points[2]
-    places, waiting = numbers(active.run)[0], 0
+    runs, waiting = numbers(active.run)[0], 0
     active.run[0] = IDLE
+    # Idle lanes compute too, and must not do so on whatever the memory held.
+    choose(active.run[0] == IDLE, problems, problem)
+    choose(active.run[0] == IDLE, points, old)
     while True:
         for lane in range(LANES):
-            if places[lane] == IDLE and waiting < runs:
-                group, member = waiting // LANES, waiting % LANES
-                copy_lane(problems[group // starts], member, problem, lane)
-                copy_lane(points[group], member, old, lane)
-                places[lane], waiting = waiting, waiting + 1
+            if runs[lane] == IDLE and waiting < count * starts:
+                group, point, member = _place(waiting, starts)
+                copy_lane(problems[group], member, problem, lane)
+                copy_lane(points[point], member, old, lane)
+                runs[lane], waiting = waiting, waiting + 1
         busy = active.run[0] > IDLE
         if not any_lane(busy):
             return
+
         for attempt in range(1 + fast):
             _step(problem, old, spare if attempt else new, attempt == fast, active, scratch)
             if attempt:
@@ -90,17 +113,16 @@ def ascend(
         else:
             # In exact arithmetic the exact step never loses, so only rounding is refused here.
             choose(~(new.value >= old.value), old, new)
-        moving = abs(new.value - old.value) > stopping.tolerance * abs(new.value)
-        if stopping.tolerance < 0:
-            moving = busy
-        new.iterations, new.status = (
-            old.iterations + 1,
-            where(moving, ITERATION_LIMIT, full_like(new.value, CONVERGED)),
-        )
+
+        moving, converged = busy, ~busy
+        if stopping.tolerance >= 0:
+            moving, converged = _still_moving(problem, new, old.value, stopping.tolerance)
+        new.iterations = old.iterations + 1
+        new.status = where(converged, full_like(new.value, CONVERGED), ITERATION_LIMIT)
         ended = busy & ~(moving & (new.iterations < stopping.max_iterations))
         old, new = new, old
         for lane in range(LANES):
             if in_lane(ended, lane):
-                run = int(places[lane])
-                copy_lane(old, lane, points[run // LANES], run % LANES)
-                places[lane] = IDLE
+                _, point, member = _place(int(runs[lane]), starts)
+                copy_lane(old, lane, points[point], member)
+                runs[lane] = IDLE

@@ -4,8 +4,8 @@ import math
 
 from capatorch.native.elementary import log1p
 from capatorch.native.jit import inlined, kernel
-from capatorch.native.lanes import Lanes, full_like, negligible, where
-from capatorch.native.records import Block
+from capatorch.native.lanes import Lanes, epsilon, full_like, negligible, where
+from capatorch.native.records import Block, Record
 from capatorch.native.state import Beams
 from capatorch.optim.beams import POWER_PRICE_FLOOR
 
@@ -16,6 +16,12 @@ def total(values: Block, length: int) -> Lanes:
     for i in range(1, length):
         result += values[i]
     return result
+
+
+@inlined
+def least_price(like: Record) -> Lanes:
+    """negligible^1.25, whose reciprocal's square still fits."""
+    return negligible(like) * math.sqrt(math.sqrt(negligible(like)))
 
 
 @kernel
@@ -34,16 +40,34 @@ def transmit(beams: Beams, weights: Block) -> None:
         beams.leakage_price[k] = weights[k] / (1 + leaked)
         gain += beams.interference_price[k]
         loss += beams.leakage_price[k] * leaked
-    beams.power_price = max(max(gain - loss, gain * POWER_PRICE_FLOOR), tiny * math.sqrt(math.sqrt(tiny)))
+    beams.power_price = max(max(gain - loss, gain * POWER_PRICE_FLOOR), least_price(beams))
+
+
+@inlined
+def _merit_at(power_price: Lanes, beams: Beams, k: int) -> Lanes:
+    directions = beams.directions
+    cost = beams.leakage_price[k] * directions.leak[k] + power_price
+    for j in range(beams.num_users):
+        cost += directions.cross[k, j] * beams.interference_price[j]
+    return beams.signal_value[k] * directions.own[k] / cost
 
 
 @inlined
 def power_merit(beams: Beams, k: int) -> Lanes:
-    directions = beams.directions
-    cost = beams.leakage_price[k] * directions.leak[k] + beams.power_price
-    for j in range(beams.num_users):
-        cost += directions.cross[k, j] * beams.interference_price[j]
-    return beams.signal_value[k] * directions.own[k] / cost
+    return _merit_at(beams.power_price, beams, k)
+
+
+@kernel
+def power_gap(beams: Beams, weights: Block) -> Lanes:
+    price = gap = full_like(weights[0], 0)
+    for k in range(beams.num_users):
+        price += beams.interference_price[k] - beams.leakage_price[k] * beams.leaked[k]
+    price = max(price, 0) + least_price(beams)
+    for k in range(beams.num_users):
+        merit, sinr = max(_merit_at(price, beams, k), negligible(beams)), beams.sinr[k]
+        growth = max(max(merit - 1, -sinr / (1 + sinr)), epsilon(beams) - 1)
+        gap += weights[k] * (log1p(growth) - growth / merit) * (beams.power[k] > 0)
+    return gap
 
 
 @inlined

@@ -3,7 +3,7 @@
 import math
 
 from capatorch.native.beams import power_merit
-from capatorch.native.elementary import exp, log1p
+from capatorch.native.elementary import exp, log, log1p
 from capatorch.native.jit import inlined, kernel
 from capatorch.native.lanes import Lanes, full_like, single
 from capatorch.native.records import Block
@@ -44,7 +44,7 @@ def describe(problem: UnitProblem, beams: Beams, is_first: bool, rivalry: Rivalr
             row[8] = _compressed(weights[k] * (3 * count))
             row[9] = _compressed(count)
         row[10] = (freed + beams.power_price * beams.power[k] - weights[k] * (4 * (row[0] - row[2]))) * count
-        row[12] = log1p(single(min(max(power_merit(beams, k), 1 / 20), 20) - 1))
+        row[12] = log(single(min(max(power_merit(beams, k), 1 / 20), 20)))
         largest_gain = max(largest_gain, row[10])
     for k in range(problem.num_users):
         gain = features[k, 10]

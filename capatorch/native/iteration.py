@@ -2,7 +2,7 @@
 
 import math
 
-from capatorch.native.beams import power_merit, share_out, total, transmit
+from capatorch.native.beams import least_price, power_merit, share_out, total, transmit
 from capatorch.native.directions import update_directions
 from capatorch.native.jit import inlined, kernel
 from capatorch.native.lanes import Lanes, any_lane, by_precision, full_like, negligible, where
@@ -31,7 +31,7 @@ def iterate(
     p(λ)^(−1/2) = 1. That function is concave and nearly straight, so a few secant steps find it.
     """
     prices, tiny, users = scratch.prices, negligible(problem), problem.num_users
-    floor = max(prices.least_multiplier, tiny * math.sqrt(math.sqrt(tiny)))
+    floor = max(prices.least_multiplier, least_price(beams))
     if exact:
         multiplier = max(multiplier, floor)
     low = last = last_level = full_like(tiny, 0)

@@ -309,11 +309,20 @@ def polynomial(_: Any, coefficients: Any, x: Any) -> Any:
     return x(coefficients, x), lower
 
 
+def _constant(like: Any, value: Callable[[np.finfo], float]) -> tuple:
+    result, number = LanesType(like.precision), float(value(np.finfo(like.precision.name)))
+    return result(like), lambda context, *_: context.get_value_type(result)([number] * LANES)
+
+
 @intrinsic
 def negligible(_: Any, like: Any) -> Any:
     """`_utils.tensors.negligible` in each lane, for the precision of the lanes or record `like`."""
-    result, value = LanesType(like.precision), float(np.finfo(like.precision.name).tiny) ** 0.25
-    return result(like), lambda context, *_: context.get_value_type(result)([value] * LANES)
+    return _constant(like, lambda limits: float(limits.tiny) ** 0.25)
+
+
+@intrinsic
+def epsilon(_: Any, like: Any) -> Any:
+    return _constant(like, lambda limits: limits.eps)
 
 
 def _on_bits(x: LanesType, emit: Callable[..., Any]) -> tuple:

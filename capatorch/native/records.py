@@ -43,7 +43,7 @@ class Field(NamedTuple):
 
     def element(self, precision: types.Float) -> types.Type:
         if not isinstance(self.kind, str):
-            return RecordType(self.kind, precision)
+            return RecordType(self.kind, types.float64 if self.kind.always_double else precision)
         lanes = LanesType(types.float32 if self.kind == "single" else precision)
         return lanes.complex() if self.kind == "complex" else lanes
 
@@ -70,6 +70,7 @@ class Record:
     num_users: int
     num_receivers: int
     width: int
+    always_double: ClassVar[bool] = False
     _declared: ClassVar[dict[str, Field]] = {}
 
     def __init_subclass__(cls) -> None:
@@ -296,7 +297,7 @@ def as_numbers(_: Any, record: Any) -> Any:
 
 @intrinsic
 def numbers(_: Any, block: Any) -> Any:
-    """A vector of real lanes as a matrix of numbers, with a column for each lane."""
+    """A vector of lanes as a matrix of real numbers, with a column for each lane. Complex lanes take two rows."""
 
     def lower(context: Any, builder: Any, _: Any, values: list[Any]) -> Any:
         return builder.insert_value(values[0], cgutils.intp_t(LANES), 1)
@@ -331,8 +332,20 @@ def matrix_at(_: Any, array: Any, start: Any, row_length: Any) -> Any:
     return BlockType(array.dtype, 2)(array, types.intp, types.intp), lower
 
 
+@intrinsic
+def with_users(_: Any, record: Any, num_users: Any) -> Any:
+    """The same memory laid out for fewer users and as many eavesdroppers. Its contents mean nothing yet."""
+
+    def lower(context: Any, builder: Any, _: Any, values: list[Any]) -> Any:
+        address, sizes = _unpack(builder, values[0])
+        receivers = builder.add(builder.sub(sizes[RECEIVERS], sizes[USERS]), values[1])
+        return cgutils.make_anonymous_struct(builder, [address, values[1], receivers, sizes[WIDTH]])
+
+    return record(record, types.intp), lower
+
+
 def placed_in(layout: type[Record]) -> Any:
-    """A kernel function `(memory, (users, receivers, width))` that lays a record over `allocate`'s array."""
+    """A kernel function `(memory, (users, receivers, width))` that lays a record over an array."""
 
     @intrinsic
     def place(_: Any, memory: Any, sizes: Any) -> Any:

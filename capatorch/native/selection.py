@@ -2,9 +2,9 @@
 
 import math
 
-from capatorch.native.beams import secrecy
+from capatorch.native.beams import power_merit, secrecy, share_out, transmit
 from capatorch.native.elementary import log1p
-from capatorch.native.jit import kernel
+from capatorch.native.jit import inlined, kernel
 from capatorch.native.lanes import full_like, negligible, single, where
 from capatorch.native.records import USERS, Block, Record, reals, singles
 from capatorch.native.state import Beams, Prices
@@ -18,6 +18,17 @@ class Rivalry(Record):
     nulling_cost = singles(USERS)
     stake = singles(USERS)
     scale = reals(USERS)
+
+
+@inlined
+def admit_users(beams: Beams, weights: Block) -> None:
+    """Ends with powers, for `transmit`."""
+    transmit(beams, weights)
+    for k in range(beams.num_users):
+        merit, own = power_merit(beams, k), max(beams.directions.own[k], negligible(beams))
+        entry = min(max(merit - 1, 0) * beams.interference[k] / own, 1)
+        beams.power[k] = where(beams.power[k] > 0, beams.power[k] * merit, entry)
+    share_out(beams, negligible(beams) * negligible(beams))
 
 
 @kernel

@@ -15,6 +15,7 @@ from capatorch.native.lanes import LANES
 from capatorch.native.launch import launch
 from capatorch.native.policy import can_read
 from capatorch.native.records import Record
+from capatorch.native.starts import STARTS, WARM
 from capatorch.native.tweaks import num_parameters
 from capatorch.nn.tweaks import NetworkTweak, ScalarTweak
 from capatorch.nn.unrolled import UnrolledFPBCD
@@ -22,6 +23,7 @@ from capatorch.problem import Problem
 from capatorch.solution import Solution
 from capatorch.solvers.accelerated import AcceleratedFP
 from capatorch.solvers.fpbcd import FPBCD
+from capatorch.solvers.multistart import MultiStart
 
 # Gram entries in a pool of waiting problems. A large pool keeps lanes full; a small one stays in the cache.
 POOL_ENTRIES = 2**15
@@ -59,24 +61,37 @@ def _flat(values: Tensor, shape: tuple[int, ...]) -> np.ndarray:
     return values.numpy(force=True).reshape(shape)
 
 
-def job_of(solver: nn.Module, problem: Problem) -> Job | None:
+def job_of(solver: nn.Module, problem: Problem, warm: bool = False) -> Job | None:
     """What runs `solver` with the weights and settings that it has now, if any kernel does."""
     if "solve" in vars(solver):
         return None
     if type(solver) is UnrolledFPBCD:
-        return _network_job(solver)
-    if type(solver) is AcceleratedFP or (type(solver) is FPBCD and not solver.as_printed):
-        init = iterative.INITS.index(solver.init if isinstance(solver.init, str) else "auto")
-        stopping = Stopping(
-            int(solver.max_iterations), -1.0 if solver.tolerance is None else float(solver.tolerance)
-        )
-        pool = max(1, min(POOL_ENTRIES // problem.gram.shape[-1] ** 2, problem.power.numel()) // LANES)
-        plan = iterative.Plan(init, type(solver) is AcceleratedFP, stopping, pool)
-        return Job(iterative.run_iterations, plan, iterative.Workspace, pool)
+        return _network_job(solver, warm)
+    if type(solver) in (AcceleratedFP, MultiStart) or (type(solver) is FPBCD and not solver.as_printed):
+        return _iterative_job(solver, problem, warm)
     return None
 
 
-def _network_job(solver: UnrolledFPBCD) -> Job | None:
+def _iterative_job(solver: Any, problem: Problem, warm: bool) -> Job:
+    init = solver.init if isinstance(solver.init, str) else "auto"
+    start = WARM if warm else STARTS.index(solver._auto_start if init == "auto" else init)
+    tolerance = -1.0 if solver.tolerance is None else float(solver.tolerance)
+    effort = int(solver.effort) if type(solver) is MultiStart else 0
+    starts = effort + 2 + warm if effort else 1
+    samples = min(POOL_ENTRIES // (starts * problem.gram.shape[-1] ** 2), problem.power.numel())
+    plan = iterative.Plan(
+        start=start,
+        fast=type(solver) is not FPBCD,
+        stopping=Stopping(int(solver.max_iterations), tolerance),
+        tries_closed_forms=init == "auto" and not warm,
+        effort=effort,
+        starts=starts,
+        groups=samples // LANES + 1,
+    )
+    return Job(iterative.run_iterations, plan, iterative.Workspace, plan.groups * starts)
+
+
+def _network_job(solver: UnrolledFPBCD, warm: bool) -> Job | None:
     width, parameters = solver.width if solver._kind == "network" else 0, []
     for tweak in solver.tweaks:
         layers = [tweak, *tweak._modules.values()]
@@ -96,6 +111,10 @@ def _network_job(solver: UnrolledFPBCD) -> Job | None:
         return None
     rows = flat.reshape(len(solver.tweaks), -1)
     plan = unrolled.Plan(
-        rows, width, solver.multiplier == "bisection", int(solver.power_steps), solver.init == "mrt"
+        rows,
+        width,
+        solver.multiplier == "bisection",
+        int(solver.power_steps),
+        WARM if warm else STARTS.index(solver.init),
     )
     return Job(unrolled.run_layers, plan, unrolled.Workspace, width)

@@ -1,15 +1,43 @@
-"""Beams in closed form, as in `optim/starts.py`. Each sets directions and powers, for `transmit`."""
+"""Beams in closed form, as in `optim/starts.py`. All but `start_beams` leave out `transmit`."""
 
 import math
 
-from capatorch.native.beams import share_out, total
+from capatorch.native.beams import share_out, total, transmit
 from capatorch.native.directions import dot, measure, update_directions
 from capatorch.native.hermitian import eliminate, substitute
 from capatorch.native.jit import inlined, kernel
 from capatorch.native.lanes import abs2, conj, full_like, negligible, where
 from capatorch.native.records import Block
+from capatorch.native.search import Selection, select_users
+from capatorch.native.selection import admit_users
 from capatorch.native.state import Beams, Scratch, UnitProblem
 from capatorch.optim.starts import FICTITIOUS_SHARE
+
+# The named starts, and the numbers by which kernels know them. SERVED is `beams_for` the set in `beams.power`.
+STARTS = "search", "rzf", "zf", "mrt"
+SEARCH, RZF, ZF, MRT, WARM, SERVED = range(6)
+
+
+@inlined
+def start_beams(
+    start: int, problem: UnitProblem, beams: Beams, selection: Selection, scratch: Scratch
+) -> None:
+    if start == WARM:
+        from_coefficients(problem, beams, scratch)
+    elif start == MRT:
+        matched_beams(problem, beams, scratch)
+    elif start == ZF:
+        zero_forcing_beams(problem, beams, scratch)
+    elif start == RZF:
+        regularized_beams(problem, beams, scratch)
+    else:
+        if start == SEARCH:
+            select_users(problem, selection)
+        beams_for(
+            problem, selection.served if start == SEARCH else beams.power, selection.quiet, beams, scratch
+        )
+        admit_users(beams, problem.weights)
+    transmit(beams, problem.weights)
 
 
 @inlined
@@ -29,12 +57,23 @@ def matched_beams(problem: UnitProblem, beams: Beams, scratch: Scratch) -> None:
 
 
 @inlined
-def regularized_beams(problem: UnitProblem, weights: Block, beams: Beams, scratch: Scratch) -> None:
-    """For the users of positive `weights`."""
-    equal_shares(weights, beams)
+def regularized_beams(problem: UnitProblem, beams: Beams, scratch: Scratch) -> None:
+    equal_shares(problem.weights, beams)
     for k in range(problem.num_users):
         scratch.prices.interference[k] = scratch.prices.leakage[k] = beams.power[k]
-    update_directions(problem, scratch.prices, full_like(weights[0], 1), beams.directions, scratch)
+    update_directions(problem, scratch.prices, full_like(beams.power[0], 1), beams.directions, scratch)
+
+
+@inlined
+def beams_for(problem: UnitProblem, served: Block, quiet: Block, beams: Beams, scratch: Scratch) -> None:
+    """`served` holds ones and zeros."""
+    for k in range(problem.num_users):
+        beams.power[k] = problem.weights[k] * served[k]
+    share_out(beams, negligible(beams) * negligible(beams))
+    leakage_price = dot(beams.power, beams.power, problem.num_users)
+    for k in range(problem.num_users):
+        scratch.prices.interference[k], scratch.prices.leakage[k] = beams.power[k] / quiet[k], leakage_price
+    update_directions(problem, scratch.prices, full_like(leakage_price, 1), beams.directions, scratch)
 
 
 @kernel

@@ -4,14 +4,15 @@ import math
 from typing import Any, NamedTuple
 
 from capatorch.native.batch import Inputs, Outputs, Units, finish, load
-from capatorch.native.beams import keep_secure_power, objectives, transmit
+from capatorch.native.beams import keep_secure_power, objectives
 from capatorch.native.elementary import exp
 from capatorch.native.features import describe
 from capatorch.native.iteration import iterate, update_prices
 from capatorch.native.jit import inlined
 from capatorch.native.lanes import LANES, Lanes, full_like, where
 from capatorch.native.records import Record, nested, placed_in
-from capatorch.native.starts import from_coefficients, matched_beams, regularized_beams
+from capatorch.native.search import Selection
+from capatorch.native.starts import start_beams
 from capatorch.native.state import Beams, Scratch, UnitProblem, choose
 from capatorch.native.tweaks import Activations, network_tweak, scalar_tweak
 from capatorch.nn.layers import LARGEST_TWEAK
@@ -27,7 +28,7 @@ class Plan(NamedTuple):
     width: int
     exact: bool
     power_steps: int
-    matched_start: bool
+    start: int
 
 
 class Workspace(Record):
@@ -36,6 +37,7 @@ class Workspace(Record):
     beams = nested(Beams)
     scratch = nested(Scratch)
     values = nested(Activations)
+    selection = nested(Selection)
     best = nested(Beams)
 
 
@@ -54,13 +56,7 @@ def run_layers(inputs: Inputs, outputs: Outputs, plan: Plan, memory: Any, start:
     weights, prices, layers = problem.weights, scratch.prices, len(plan.parameters)
     for first in range(start, stop, LANES):
         load(inputs, first, problem, work.units, beams)
-        if len(inputs.warm_start):
-            from_coefficients(problem, beams, scratch)
-        elif plan.matched_start:
-            matched_beams(problem, beams, scratch)
-        else:
-            regularized_beams(problem, weights, beams, scratch)
-        transmit(beams, weights)
+        start_beams(plan.start, problem, beams, work.selection, scratch)
 
         best_value = full_like(beams.power_price, -math.inf)
         for layer in range(layers + 1):

@@ -26,7 +26,8 @@ COMPILE_SECONDS = 12.0
 SECONDS = {
     "capatorch.nn.unrolled.UnrolledFPBCD": (6e-5, 6e-6),
     "capatorch.solvers.accelerated.AcceleratedFP": (1e-4, 1.5e-5),
-    "capatorch.solvers.fpbcd.FPBCD": (3e-3, 1e-4),
+    "capatorch.solvers.fpbcd.FPBCD": (3e-3, 2e-4),
+    "capatorch.solvers.multistart.MultiStart": (4e-3, 2e-4),
 }
 
 
@@ -55,7 +56,7 @@ class Compiled:
             try:
                 from capatorch.native import solvers as native
 
-                if (job := native.job_of(solver, problem)) is not None:
+                if (job := native.job_of(solver, problem, start is not None)) is not None:
                     return native.solve(job, problem, start, _seconds(solver, problem)[1])
             except ImportError as error:
                 policy.give_up(error)
