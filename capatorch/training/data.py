@@ -20,6 +20,7 @@ from capatorch.training.stream import BatchStream, FixedBatches, shuffled_slot
 from capatorch.uncertainty import draw_estimate
 
 TRAINING, VALIDATION, TEST = range(3)
+MODEL_SETTINGS = ("collusion", "cancels_interference", "artificial_noise", "objective")
 
 
 class BeamformingData(LightningDataModule):
@@ -91,6 +92,7 @@ class BeamformingData(LightningDataModule):
         self._seed = whole_number("seed", seed, 0)
         self._evaluation_seed = whole_number("evaluation_seed", evaluation_seed, 0)
         if file is not None:
+            _check_file_stands_alone(scenario)
             drops = read_drops(os.fspath(file), file_options or {}, self._dtype)
             self._training = self._evaluation = self._source(drops, split, os.fspath(file))
         elif file_options:
@@ -217,6 +219,19 @@ class BeamformingData(LightningDataModule):
     def _place(self) -> tuple[int, int]:
         """This process's rank, and the number of processes."""
         return (0, 1) if self.trainer is None else (self.trainer.global_rank, self.trainer.world_size)
+
+
+def _check_file_stands_alone(scenario: Any) -> None:
+    """A file takes the place of a config's scenario, but must not void a model or other drops unseen."""
+    if holds_drops(scenario):
+        raise ValueError("give either a file or drops of your own, not both")
+    for part in scenario if isinstance(scenario, list | tuple) else [scenario]:
+        for name in MODEL_SETTINGS:
+            if isinstance(part, Mapping) and name in part:
+                raise ValueError(
+                    f"the file replaces the scenario, and with it {name}: "
+                    "give that in file_options, and set the scenario to null"
+                )
 
 
 def _describe(source: Any) -> str:

@@ -2,8 +2,7 @@
 
 import contextlib
 import inspect
-import random
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ from capatorch._utils.levels import Kind, parse_level
 from capatorch.problem import Problem
 from capatorch.scenarios import BaseScenario, FadingScenario, Scenario
 from capatorch.scenarios.base import read_setting
+from capatorch.scenarios.sampling import is_scenario, sample_from
 from capatorch.training.batch import one_batch_axis
 from capatorch.training.distributions import Distribution, draw_each, extremes_of_each, is_distribution
 
@@ -35,7 +35,7 @@ class GivenScenario:
     proportion = 1.0
 
     def __init__(self, scenario: Any) -> None:
-        if isinstance(scenario, type) or not callable(getattr(scenario, "sample", None)):
+        if not is_scenario(scenario):
             raise TypeError(
                 "scenario must be an object with a method `sample`, the settings of one, a Problem "
                 f"or a Dataset, not {scenario!r:.80}"
@@ -43,22 +43,8 @@ class GivenScenario:
         self._scenario = scenario
 
     def sample(self, count: int, generator: np.random.Generator, dtype: torch.dtype) -> Problem:
-        scenario, seed = self._scenario, int(generator.integers(2**62))
-        if type(scenario) in KINDS.values():
-            return scenario.sample(count, seed=seed, dtype=dtype)
-        accepted = inspect.signature(scenario.sample).parameters
-        takes_all = any(parameter.kind is parameter.VAR_KEYWORD for parameter in accepted.values())
-        options = {"seed": seed, "dtype": dtype, "device": "cpu"}
-        with _global_generators_seeded(seed):
-            problem = scenario.sample(
-                count, **{name: value for name, value in options.items() if takes_all or name in accepted}
-            )
-        if not isinstance(problem, Problem) or problem.batch_shape != (count,):
-            raise TypeError(
-                f"{type(scenario).__name__}.sample({count}) must return a Problem of batch shape "
-                f"[{count}], not {problem!r:.80}"
-            )
-        return one_batch_axis(problem).to(dtype)
+        seed = int(generator.integers(2**62))
+        return one_batch_axis(sample_from(self._scenario, count, seed=seed, dtype=dtype))
 
 
 class RandomScenario:
@@ -177,18 +163,3 @@ def _random_coalitions(num_eavesdroppers: int, generator: np.random.Generator) -
     count = generator.integers(low, high, endpoint=True)
     labels = np.concatenate([np.arange(count), generator.integers(count, size=num_eavesdroppers)])
     return tuple(generator.permutation(labels[:num_eavesdroppers]).tolist())
-
-
-@contextlib.contextmanager
-def _global_generators_seeded(seed: int) -> Iterator[None]:
-    """So that a `sample` that calls `torch.randn` and the like also repeats, and differs between ranks."""
-    numpy_state, python_state = np.random.get_state(), random.getstate()
-    try:
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(seed)
-            np.random.seed(divmod(seed, 2**32))
-            random.seed(seed)
-            yield
-    finally:
-        np.random.set_state(numpy_state)
-        random.setstate(python_state)

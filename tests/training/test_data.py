@@ -76,6 +76,15 @@ def test_a_file_gets_new_errors_at_each_pass(channel_file):
     assert len(set(fingerprints(training, training))) == 80
 
 
+def test_a_file_takes_levels_and_a_model_from_its_options_and_not_from_the_scenario(channel_file):
+    file, options = channel_file[0]["file"], {"power": "30 dBm", "noise": "-10dBm", "objective": "max_min"}
+    (batch,) = small_data(file=file, file_options=options).val_dataloader()
+    assert (batch.problem.power[0], batch.problem.objective.name) == (1, "max_min")
+    assert batch.problem.noise[0, 0].item() == pytest.approx(1e-4)
+    with pytest.raises(ValueError, match="objective: give that in file_options"):
+        small_data(**channel_file[0], scenario={"objective": "max_min"})
+
+
 def test_an_empty_part_of_a_file_is_named(channel_file):
     data = small_data(**channel_file[0], split=(0, 0, 1))
     assert len(fingerprints(data.test_dataloader())) == 50
