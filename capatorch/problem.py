@@ -27,6 +27,7 @@ from capatorch._utils.tensors import diagonal, negligible
 from capatorch.channels.array import Array, FiniteArray
 from capatorch.channels.links import ChannelMatrix, Geometry, Links
 from capatorch.channels.scatterers import Scatterers
+from capatorch.channels.validation import checked_gram
 from capatorch.objectives import SUM_RATE, Objective, SumRate
 from capatorch.threat import PAPER_THREAT, Threat
 
@@ -101,7 +102,7 @@ class Problem:
         """
         positions, num_users = join_receivers(users, eavesdroppers, channels=False)
         geometry = Geometry.build(array, positions, polarization, scatterers)
-        gram = geometry.checked_gram(num_users, stacklevel=2) if validate else geometry.gram()
+        gram = checked_gram(geometry, num_users, stacklevel=2) if validate else geometry.gram()
         return cls._assemble(
             gram,
             geometry,

@@ -13,7 +13,8 @@ from capatorch._utils.batching import BatchMap, expand_batch, index_batch, move_
 from capatorch._utils.gram import coefficients_of
 from capatorch._utils.limits import MAX_SNR, check_channel_size, check_size
 from capatorch._utils.tensors import abs2, surely_all
-from capatorch.channels.links import ChannelMatrix, Geometry, Links, cross_gram, too_near
+from capatorch.channels.links import ChannelMatrix, Geometry, Links, cross_gram
+from capatorch.channels.validation import check_points, too_near
 from capatorch.metrics import Score, beam_power, score_streams, to_streams
 from capatorch.problem import Problem
 
@@ -144,7 +145,7 @@ class Solution(Score):
             artificial_noise: give the L noise streams in place of the users'.
         """
         geometry, places = self._geometry("a field"), self._points(points, allow_plane=False)
-        geometry.check_points("points", places)
+        check_points(geometry, "points", places)
         check_channel_size(self.rates.numel() * len(places))
         blocks = [self._fields_at(geometry.probes(part)) for part in places.split(POINTS_AT_ONCE)]
         fields = torch.cat(blocks, -2)

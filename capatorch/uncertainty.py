@@ -139,6 +139,8 @@ def _relocate(problem: Problem, geometry: Geometry, noise: Tensor, threat: Threa
         weights=problem.weights,
         polarization=geometry.polarization,
         scatterers=geometry.scatterers,
-        **problem.model | {"threat": threat},
+        threat=threat,
+        artificial_noise=problem.artificial_noise,
+        objective=problem.objective,
     )
     return moved if moved.dtype == problem.dtype else moved.to(problem.dtype)

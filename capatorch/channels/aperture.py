@@ -22,7 +22,7 @@ from capatorch.channels.quadrature import (
 class Aperture(Array):
     """A radiating rectangle in the plane z = 0 of its own frame, in which its private methods work."""
 
-    _not_compared = ("order",)
+    _not_compared: tuple[str, ...] = ("order",)
 
     def __init__(
         self,

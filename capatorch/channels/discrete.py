@@ -9,8 +9,9 @@ from torch import Tensor
 from capatorch._utils.arguments import TensorLike, one_of, positive_number, require_finite, to_tensor
 from capatorch._utils.batching import chunk_size, join
 from capatorch._utils.limits import MAX_ELEMENTS, check_limit
+from capatorch._utils.tensors import widen
 from capatorch.channels.array import IMPEDANCE, SPEED_OF_LIGHT, FiniteArray, check_wave, count_steps
-from capatorch.channels.green import Receivers, response, widen
+from capatorch.channels.green import Receivers, response
 
 
 class DiscreteArray(FiniteArray):

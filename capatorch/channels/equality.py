@@ -1,6 +1,8 @@
 """Compare what arrays are made of by value, whatever a user keeps in them."""
 
+import pickle
 from collections.abc import Mapping
+from contextlib import suppress
 from functools import cached_property, partial
 from types import FunctionType, MethodType
 from typing import Any
@@ -29,7 +31,8 @@ def same_value(a: Any, b: Any, begun: Begun = frozenset()) -> bool:
     if isinstance(a, Tensor) and isinstance(b, Tensor):
         return _same_tensor(a, b)
     if any(isinstance(value, Tensor | np.ndarray) for value in (a, b)):
-        return bool(np.array_equal(*(x.numpy(force=True) if isinstance(x, Tensor) else x for x in (a, b))))
+        left, right = (x.numpy(force=True) if isinstance(x, Tensor) else x for x in (a, b))
+        return bool(np.array_equal(left, right))
     if sparse.issparse(a) and sparse.issparse(b):
         return a.shape == b.shape and (a != b).nnz == 0
     if hasattr(a, "same_as"):
@@ -41,7 +44,18 @@ def same_value(a: Any, b: Any, begun: Begun = frozenset()) -> bool:
         return a.keys() == b.keys() and all(same_value(a[key], b[key], begun) for key in a)
     if type(a) is type(b) and (parts := _parts(a)) is not None:
         return same_value(parts, _parts(b), begun)
-    return bool(a == b)
+    return _equal_or_pickled_alike(a, b)
+
+
+def _equal_or_pickled_alike(a: Any, b: Any) -> bool:
+    """`==` says nothing of a random generator or an object with slots, and is elementwise for a table."""
+    with suppress(ValueError):
+        if a == b:
+            return True
+    try:
+        return pickle.dumps(a) == pickle.dumps(b)
+    except (pickle.PicklingError, TypeError, AttributeError):
+        return False
 
 
 def _same_tensor(a: Tensor, b: Tensor) -> bool:

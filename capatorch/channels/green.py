@@ -10,7 +10,7 @@ from torch import Tensor
 
 from capatorch._utils.batching import chunk_size, join
 from capatorch._utils.limits import check_channel_size
-from capatorch._utils.tensors import identity
+from capatorch._utils.tensors import identity, widen
 from capatorch.channels.phasor import phasor
 from capatorch.channels.scratch import NO_SCRATCH, Scratch
 
@@ -37,11 +37,6 @@ class Receivers(NamedTuple):
         if self.polarization is None:
             return identity(3, self.positions)[1].expand_as(self.positions)
         return self.polarization
-
-
-def widen(values: Tensor) -> Tensor:
-    """In double precision, where the device has it. Phases reach 1e4 rad, which single cannot hold."""
-    return values if values.device.type == "mps" else values.double()
 
 
 def reradiation(offset: Tensor, wavelength: float) -> Tensor:

@@ -1,14 +1,13 @@
 """Where a problem's Gram matrix came from, kept so that a solution can be turned back into currents."""
 
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from capatorch._utils.arguments import TensorLike, broadcast, require, require_finite, to_tensor_like
+from capatorch._utils.arguments import TensorLike, broadcast, to_tensor_like
 from capatorch._utils.batching import (
     BatchMap,
     chunk_size,
@@ -19,21 +18,14 @@ from capatorch._utils.batching import (
     move_like,
 )
 from capatorch._utils.limits import check_channel_size
-from capatorch._utils.tensors import diagonal
+from capatorch._utils.tensors import widen
 from capatorch.channels.aperture import Aperture
 from capatorch.channels.array import Array, is_placed, leading_array, with_wrapped
 from capatorch.channels.discrete import DiscreteArray
 from capatorch.channels.fourier import FourierAperture
-from capatorch.channels.green import Receivers, widen
-from capatorch.channels.placement import Placement, PlacementWarning
+from capatorch.channels.green import Receivers
+from capatorch.channels.placement import Placement
 from capatorch.channels.scatterers import Scatterers, expand_paths
-
-# In wavelengths. Nearer than this, a point counts as lying on the radiator.
-CLEARANCE = 1e-6
-
-# An array probably faces the wrong way if this share of the receivers lies within this angle of its plane.
-GRAZING_DEGREES = 5
-GRAZING_SHARE = 0.9
 
 
 @dataclass(eq=False)
@@ -102,7 +94,7 @@ class Geometry:
         """The same geometry, in double precision wherever single would lose its phases."""
         if self.remainder is None and (self.positions.dtype == torch.float64 or not _any_placed(self.array)):
             return self
-        points = widen(self._points())
+        points = widen(self.points())
         points = points if self.remainder is None else points + self.remainder
         count = self.positions.shape[-2]
         polarization = None if self.polarization is None else widen(self.polarization)
@@ -111,47 +103,13 @@ class Geometry:
 
     def with_remainder(self) -> "Geometry":
         return (
-            self if self.remainder is not None else replace(self, remainder=torch.zeros_like(self._points()))
+            self if self.remainder is not None else replace(self, remainder=torch.zeros_like(self.points()))
         )
-
-    def check(self, num_users: int) -> None:
-        """Refuse values for which the Green's function is undefined."""
-        exact = self.exact()
-        positions = exact.positions.detach()
-        groups = {"users": positions[..., :num_users, :], "eavesdroppers": positions[..., num_users:, :]}
-        if self.polarization is not None:
-            require("polarization", self.polarization.isfinite(), "must be finite and not zero")
-        if exact.scatterers is not None:
-            groups["scatterers"] = exact.scatterers.positions.detach()
-            require_finite("scatterers' amplitudes", exact.scatterers.amplitudes)
-        for name, points in groups.items():
-            self.check_points(name, points)
-        if self.scatterers is not None:
-            apart = torch.cdist(groups["scatterers"], positions, compute_mode="donot_use_mm_for_euclid_dist")
-            require("scatterers", apart > CLEARANCE * self.array.wavelength, "must not lie on a receiver")
-
-    def check_points(self, name: str, points: Tensor) -> None:
-        require_finite(name, points)
-        clear = self.array.distance(points.detach()) > CLEARANCE * self.array.wavelength
-        require(name, clear, "must not lie on the aperture or an antenna")
-
-    def checked_gram(self, num_users: int, stacklevel: int) -> Tensor:
-        """The Gram matrix, after every check. `stacklevel` counts from the caller, as for a warning."""
-        self.check(num_users)
-        self._warn_if_in_plane(stacklevel + 2)
-        gram = self.gram()
-        if gram.is_meta or diagonal(gram.detach()).real.sum().isfinite():
-            return gram
-        # An integral that would need too many points is NaN. Overflow is left to the solver's status.
-        failed = diagonal(gram.detach()).real.isnan().any(-1).nonzero()
-        if len(failed):
-            self._refuse_nearest(failed[0].tolist(), num_users)
-        return gram
 
     def map(self, function: BatchMap) -> "Geometry":
         positions, remainder = function(self.positions, 2), self.remainder
         if (self.positions.dtype, positions.dtype) == (torch.float64, torch.float32):
-            remainder = _rounding_error(self._points())
+            remainder = _rounding_error(self.points())
         polarization = None if self.polarization is None else function(self.polarization, 2)
         scatterers = self.scatterers and Scatterers(
             function(self.scatterers.positions, 2), function(self.scatterers.amplitudes, 1)
@@ -231,8 +189,8 @@ class Geometry:
             return receivers, None
         return expand_paths(self.array, receivers, self.scatterers)
 
-    def _points(self) -> Tensor:
-        """The receivers, then the scatterers."""
+    def points(self) -> Tensor:
+        """[..., N + L, 3]: the receivers, then the scatterers."""
         if self.scatterers is None:
             return self.positions
         return torch.cat([self.positions, self.scatterers.positions], -2)
@@ -249,45 +207,11 @@ class Geometry:
         rounding = 4 * torch.finfo(points.dtype).eps * (places * normal).abs().sum(-1, keepdim=True)
         return places - normal * height * (height.abs() <= rounding)
 
-    def _warn_if_in_plane(self, stacklevel: int) -> None:
-        if self.positions.is_meta or self.positions.numel() == 0:
-            return
-        points = self.exact().positions.detach().reshape(-1, 3)
-        offsets = leading_array(self.array)._plane_offsets(points[:: max(1, len(points) // 4096) | 1])
-        if offsets is None:
-            return
-        grazing = offsets[:, 2].abs() < math.sin(math.radians(GRAZING_DEGREES)) * offsets.norm(dim=-1)
-        share = grazing.sum().item() / len(grazing)
-        if share >= GRAZING_SHARE:
-            normal = ", ".join(f"{x:g}" for x in self.placement.normal.tolist())
-            warnings.warn(
-                f"{'all' if share == 1 else 'nearly all'} receivers lie within {GRAZING_DEGREES} degrees of "
-                f"the array's own plane, for it faces along normal=({normal}). If z is the height above "
-                "ground, stand the array up, as in center=(0, 0, 25), normal=(1, 0, 0), up=(0, 0, 1).",
-                PlacementWarning,
-                stacklevel=stacklevel,
-            )
-
-    def _refuse_nearest(self, sample: list[int], num_users: int) -> None:
-        distances = self.array.distance(self.exact()._points().detach()[tuple(sample)])
-        nearest, count = int(distances.argmin()), self.positions.shape[-2]
-        starts = {"scatterer": count, "eavesdropper": num_users, "user": 0}
-        role, start = next(item for item in starts.items() if nearest >= item[1])
-        where = f" of sample {sample[0] if len(sample) == 1 else sample}" if sample else ""
-        raise ValueError(
-            f"{role} {nearest - start}{where} is {too_near(distances)}. Move it, or pass validate=False "
-            "to let that sample alone fail."
-        )
-
     def _take(self, part: slice) -> "Geometry":
         return self.map(lambda values, _: values[part])
 
     def _unflatten(self, matrices: Tensor) -> Tensor:
         return matrices.reshape(*self.positions.shape[:-2], *matrices.shape[1:])
-
-
-def too_near(distances: Tensor) -> str:
-    return f"{distances.min():.2g} m from the array, so near that its quadrature points are over the limit"
 
 
 def _any_placed(array: Array) -> bool:

@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from capatorch._utils.arguments import TensorLike, require, require_finite, to_tensor
-from capatorch.channels.green import Receivers, widen
+from capatorch._utils.tensors import widen
+from capatorch.channels.green import Receivers
 
 DEFAULTS = {"center": (0.0, 0.0, 0.0), "normal": (0.0, 0.0, 1.0), "up": (0.0, 1.0, 0.0)}
 

@@ -5,9 +5,9 @@ from torch import Tensor
 
 from capatorch._utils.arguments import TensorLike, broadcast, to_tensor
 from capatorch._utils.limits import MAX_SCATTERERS, check_limit
-from capatorch._utils.tensors import identity
+from capatorch._utils.tensors import identity, widen
 from capatorch.channels.array import Array
-from capatorch.channels.green import Receivers, reradiation, widen
+from capatorch.channels.green import Receivers, reradiation
 
 
 class Scatterers:

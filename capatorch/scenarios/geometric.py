@@ -12,11 +12,11 @@ from torch import Tensor
 from capatorch._utils.arguments import TensorLike, one_of, positive_number, to_tensor, whole_number
 from capatorch._utils.levels import Kind
 from capatorch._utils.limits import MAX_SCATTERERS, check_channel_size, check_limit
+from capatorch._utils.tensors import widen
 from capatorch.channels.array import Array
 from capatorch.channels.continuous import ContinuousAperture
 from capatorch.channels.discrete import DiscreteArray
 from capatorch.channels.fourier import FourierAperture
-from capatorch.channels.green import widen
 from capatorch.channels.scatterers import Scatterers
 from capatorch.problem import Problem
 from capatorch.scenarios.base import BaseScenario, read_setting

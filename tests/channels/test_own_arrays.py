@@ -41,6 +41,7 @@ HOLDINGS = {
     "closure": lambda x: lambda angle: x * angle,
     "partial": lambda x: functools.partial(torch.mul, other=torch.ones(2) * x),
     "module": linear,
+    "generator": np.random.default_rng,
 }
 
 
