@@ -21,9 +21,9 @@ def ordinary_problem() -> Problem:
 
 def with_channels(problem: Problem, channels: Tensor, **changes: Tensor) -> Problem:
     """`problem` with other `channels` [B, N, M], which need not be valid."""
-    settings = {"power": problem.power, "noise": problem.noise, "weights": problem.weights} | changes
+    settings = problem.model | {"power": problem.power, "noise": problem.noise, "weights": problem.weights}
     users, eavesdroppers = channels.tensor_split((problem.num_users,), -2)
-    return Problem.from_channels(users, eavesdroppers, **settings, **problem.model, validate=False)
+    return Problem.from_channels(users, eavesdroppers, **settings | changes, validate=False)
 
 
 def degenerate_problems(problem: Problem) -> Iterator[tuple[str, Problem]]:
