@@ -23,6 +23,7 @@ from capatorch.solvers.base import Result, Solver
 from capatorch.solvers.baselines import MRT, RZF, ZF
 from capatorch.solvers.fpbcd import FPBCD
 from capatorch.solvers.multistart import MultiStart
+from capatorch.solvers.null_space_noise import NullSpaceNoise
 from capatorch.streaming import StreamedScore, stream_rates
 from capatorch.threat import Threat
 from capatorch.uncertainty import draw_estimate, with_sigma_points
@@ -41,6 +42,7 @@ __all__ = [
     "FiniteArray",
     "FourierAperture",
     "MultiStart",
+    "NullSpaceNoise",
     "Placement",
     "PlacementWarning",
     "PrecisionWarning",

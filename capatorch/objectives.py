@@ -1,6 +1,7 @@
 """What is wanted of the currents. Each objective is a function of the secrecy rates and the total power."""
 
 import copy
+import math
 import pkgutil
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
@@ -8,6 +9,7 @@ from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from capatorch._utils.arguments import TensorLike, broadcast, one_of, require, to_tensor, to_tensor_like
 from capatorch._utils.batching import BatchMap
@@ -31,14 +33,16 @@ class Objective(ABC):
     # The tensors that follow a problem's batch, and how many of their last axes do not.
     _batched: ClassVar[dict[str, int]] = {}
     _reads_power: ClassVar[bool] = False
+    # Whether it is pointless to leave a user out; None if that is not known.
+    _serves_everyone: ClassVar[bool | None] = False
+    # Whether the iteration asks for `_margins`, in place of `_slopes`.
+    _has_kinks: ClassVar[bool] = False
     # Set in the problem that `Solver.solve` gets, whose budget is 1: that budget in the user's units.
     _power_unit: Tensor | None = None
 
     def value(self, secrecy_rates: Tensor, power: Tensor, weights: Tensor) -> Tensor:
         """What is maximised [...], from rates and weights [..., K] and the total power [...]."""
-        return self._value(
-            secrecy_rates, power if self._power_unit is None else power * self._power_unit, weights
-        )
+        return self._value(secrecy_rates, self._in_users_units(power), weights)
 
     def missed(self, secrecy_rates: Tensor) -> Tensor | None:
         """[...], where these rates break a constraint of the objective; None if it has none."""
@@ -54,6 +58,33 @@ class Objective(ABC):
 
     @abstractmethod
     def _value(self, secrecy_rates: Tensor, power: Tensor, weights: Tensor) -> Tensor: ...
+
+    def _wanted(self, weights: Tensor) -> Tensor:
+        """[..., K], the users whose rates matter."""
+        return weights > 0
+
+    def _floors(self) -> Tensor | None:
+        """[..., K], the rates that must be reached, if any."""
+        return None
+
+    def _slopes(self, rates: Tensor, power: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The `value` at positive rates, and its derivatives in the rates [..., K] and the power [...]."""
+        value, pull_back = torch.func.vjp(lambda *point: self.value(*point, weights), rates, power)[:2]
+        on_rates, on_power = pull_back(torch.ones_like(value))
+        return value, on_rates, on_power
+
+    def _margins(
+        self, rates: Tensor, power: Tensor, weights: Tensor, sensitivity: Tensor, usual_power: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Terms [..., K + 1] whose least is to be raised, and their derivatives, zero for no term.
+
+        Term k depends on rate k alone, and the last on the power. Each is scaled to move by about 1
+        when a power near `usual_power` grows e-fold, which moves the rates by `sensitivity` [..., K].
+        """
+        raise NotImplementedError
+
+    def _in_users_units(self, power: Tensor) -> Tensor:
+        return power if self._power_unit is None else power * self._power_unit
 
     def _fit(self, batch: Sequence[int], num_users: int, like: Tensor) -> Self:
         """With its tensors in the batch shape, precision and device of a problem."""
@@ -94,6 +125,9 @@ class SumRate(Objective):
     def _value(self, secrecy_rates: Tensor, power: Tensor, weights: Tensor) -> Tensor:
         return (weights * secrecy_rates).sum(-1)
 
+    def _slopes(self, rates: Tensor, power: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        return self.value(rates, power, weights), weights, torch.zeros_like(power)
+
 
 class MaxMin(Objective):
     r"""The worst user's rate, $\min_k R_k / \alpha_k$.
@@ -102,11 +136,20 @@ class MaxMin(Objective):
     """
 
     name = "max_min"
+    _serves_everyone = _has_kinks = True
 
     def _value(self, secrecy_rates: Tensor, power: Tensor, weights: Tensor) -> Tensor:
         counts = weights > 0
         worst = torch.where(counts, secrecy_rates / weights.where(counts, 1.0), torch.inf).amin(-1)
         return worst.where(counts.any(-1), 0.0)
+
+    def _margins(
+        self, rates: Tensor, power: Tensor, weights: Tensor, sensitivity: Tensor, usual_power: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        slopes = (weights > 0) / weights.where(weights > 0, 1.0)
+        unit = (slopes * sensitivity).amax(-1, keepdim=True)
+        slopes = slopes / unit.where(unit > 0, 1.0)
+        return pad(rates * slopes, (0, 1)), pad(slopes, (0, 1))
 
 
 class ProportionalFair(Objective):
@@ -116,11 +159,17 @@ class ProportionalFair(Objective):
     """
 
     name = "proportional_fair"
+    _serves_everyone = True
 
     def _value(self, secrecy_rates: Tensor, power: Tensor, weights: Tensor) -> Tensor:
         starved, total = secrecy_rates == 0, weights.sum(-1)
         logarithm = (weights * secrecy_rates.where(~starved, 1.0).log()).sum(-1) / total.where(total > 0, 1.0)
         return logarithm.exp() * ((total > 0) & ~(starved & (weights > 0)).any(-1))
+
+    def _slopes(self, rates: Tensor, power: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        value, total = self.value(rates, power, weights), weights.sum(-1)
+        on_rates = (value / total.where(total > 0, 1.0)).unsqueeze(-1) * weights / rates
+        return value, on_rates, torch.zeros_like(power)
 
 
 class EnergyEfficiency(Objective):
@@ -144,6 +193,11 @@ class EnergyEfficiency(Objective):
     def _value(self, secrecy_rates: Tensor, power: Tensor, weights: Tensor) -> Tensor:
         return (weights * secrecy_rates).sum(-1) / (power + self.circuit_power.to(power))
 
+    def _slopes(self, rates: Tensor, power: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        value = self.value(rates, power, weights)
+        consumed = self._in_users_units(power) + self.circuit_power.to(power)
+        return value, weights / consumed.unsqueeze(-1), -self._in_users_units(value / consumed)
+
 
 class MinPower(Objective):
     r"""The least transmit power $p$ with $R_k \ge$ `floors` for every user. Its value is $-p$.
@@ -157,7 +211,7 @@ class MinPower(Objective):
 
     name = "min_power"
     _batched: ClassVar = {"floors": 1}
-    _reads_power = True
+    _reads_power = _serves_everyone = _has_kinks = True
 
     def __init__(self, floors: TensorLike) -> None:
         self.floors = to_tensor("floors", floors)
@@ -169,6 +223,21 @@ class MinPower(Objective):
 
     def _value(self, secrecy_rates: Tensor, power: Tensor, weights: Tensor) -> Tensor:
         return -power
+
+    def _wanted(self, weights: Tensor) -> Tensor:
+        return self.floors > 0
+
+    def _floors(self) -> Tensor:
+        return self.floors
+
+    def _margins(
+        self, rates: Tensor, power: Tensor, weights: Tensor, sensitivity: Tensor, usual_power: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        # The method of centres: all terms are zero once no less power than the usual one meets the floors.
+        floors = self.floors.where(self.floors > 0, 1.0)
+        slopes = (self.floors > 0) * -math.log(2) / torch.expm1(-math.log(2) * floors)
+        saving, power = (usual_power / power).log().unsqueeze(-1), power.unsqueeze(-1)
+        return torch.cat([(rates - floors) * slopes, saving], -1), torch.cat([slopes, -1 / power], -1)
 
 
 class Custom(Objective):
@@ -188,6 +257,7 @@ class Custom(Objective):
 
     name = "custom"
     _reads_power = True
+    _serves_everyone = None
 
     def __init__(self, function: Callable[[Tensor, Tensor], Tensor]) -> None:
         if not callable(function):
@@ -197,6 +267,9 @@ class Custom(Objective):
     def config(self) -> dict[str, Any]:
         named = self.function if hasattr(self.function, "__qualname__") else type(self.function)
         return {"name": self.name, "function": f"{named.__module__}.{named.__qualname__}"}
+
+    def _wanted(self, weights: Tensor) -> Tensor:
+        return torch.ones_like(weights, dtype=torch.bool)
 
     def _same_kind(self, other: Objective) -> bool:
         return isinstance(other, Custom) and self.function == other.function

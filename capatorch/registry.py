@@ -17,6 +17,7 @@ from capatorch.solvers.base import Solver
 from capatorch.solvers.baselines import MRT, RZF, ZF
 from capatorch.solvers.fpbcd import FPBCD
 from capatorch.solvers.multistart import MultiStart
+from capatorch.solvers.null_space_noise import NullSpaceNoise
 
 # A shipped network's name here, and its name for `UnrolledFPBCD.pretrained`.
 NETWORKS: dict[str, Any] = {
@@ -29,6 +30,7 @@ SOLVERS: dict[str, Callable[..., Solver]] = {
     "mrt": MRT,
     "zf": ZF,
     "rzf": RZF,
+    "null_space_noise": NullSpaceNoise,
     "fpbcd": FPBCD,
     "accelerated": AcceleratedFP,
     "multistart": MultiStart,

@@ -58,28 +58,64 @@ class Threat:
 
     def leaked(self, fields: Tensor, num_users: int) -> Tensor:
         """Γ_k [..., K], from the eavesdroppers' `fields` [..., Q, K + L] at unit noise, users first."""
-        coalitions = self.coalitions(fields.shape[-2])
-        if len(coalitions) <= 1:
-            return self._leaked_to(fields, num_users)
-        if len(coalitions) == fields.shape[-2]:
-            return self._leaked_to(fields.unsqueeze(-2), num_users).amax(-2)
-        blocks = [torch.stack([fields[..., q, :] for q in members], -2) for members in coalitions]
-        return torch.stack([self._leaked_to(block, num_users) for block in blocks]).amax(0)
-
-    def _leaked_to(self, fields: Tensor, num_users: int) -> Tensor:
         size, streams = fields.shape[-2:]
-        own = fields[..., :num_users]
-        if size == 0 or (self.cancels_interference and streams == num_users):
-            return abs2(own).sum(-2)
-        if self.cancels_interference:
-            noise = fields[..., num_users:]
-            whitened = torch.linalg.solve_ex(identity(size, fields) + noise @ noise.mH, own).result
-            return torch.linalg.vecdot(own, whitened, dim=-2).real.relu()
-        # Masked for each user, because subtracting its own stream from the total would cancel at high SNR.
-        cover = fields.unsqueeze(-3) * (1 - identity(streams, fields)[:num_users, None])
-        columns = own.mT.unsqueeze(-1)
-        whitened = torch.linalg.solve_ex(identity(size, fields) + cover @ cover.mH, columns).result
-        return (columns.conj() * whitened).real.sum((-2, -1)).relu()
+        uncovered = self.cancels_interference and streams == num_users
+        if size == 0 or (uncovered and len(self.coalitions(size)) == 1):
+            return abs2(fields[..., :num_users]).sum(-2)
+        return self._overhear(fields, num_users)[0].amax(-1)
+
+    def _overhear(self, fields: Tensor, num_users: int) -> tuple[Tensor, Tensor]:
+        """Each coalition's SINR [..., K, C] on each stream, and its MMSE filters [..., K, Q] side by side."""
+        own = fields[..., :num_users].mT
+        if self._is_diagonal(fields, num_users):
+            filters = own / self._variances(fields, num_users)
+        elif self.cancels_interference:
+            covariance = self._covariances(fields, num_users).squeeze(-3)
+            filters = torch.linalg.solve_ex(covariance, own.mT).result.mT
+        else:
+            covariances = self._covariances(fields, num_users)
+            filters = torch.linalg.solve_ex(covariances, own.unsqueeze(-1)).result.squeeze(-1)
+        shares = (own.conj() * filters).real
+        return (shares @ self._members(fields.shape[-2], shares).mT).relu(), filters
+
+    def _precisions(self, fields: Tensor, num_users: int) -> Tensor:
+        """[..., K or 1, Q, Q], the inverse covariance of what covers each stream; a block a coalition."""
+        if self._is_diagonal(fields, num_users):
+            return torch.diag_embed(self._variances(fields, num_users).reciprocal()).to(fields.dtype)
+        return torch.linalg.inv_ex(self._covariances(fields, num_users)).inverse
+
+    def _members(self, num_eavesdroppers: int, like: Tensor) -> Tensor:
+        """[C, Q], 1 where an eavesdropper is in a coalition. With nobody there is one empty coalition."""
+        if self.collusion == "all" or num_eavesdroppers == 0:
+            return like.new_ones(1, num_eavesdroppers)
+        eye = identity(num_eavesdroppers, like)
+        if self.collusion == "none":
+            return eye
+        groups = self.coalitions(num_eavesdroppers)
+        return torch.stack([torch.stack([eye[q] for q in members]).sum(0) for members in groups])
+
+    def _covers(self, num_users: int, num_streams: int, like: Tensor) -> Tensor:
+        """[K or 1, K + L], 1 where a stream covers a user's.
+
+        A mask, because subtracting the user's own stream from the total would cancel at high SNR.
+        """
+        users = identity(num_streams, like)[:num_users]
+        return 1 - (users.sum(0, keepdim=True) if self.cancels_interference else users)
+
+    def _is_diagonal(self, fields: Tensor, num_users: int) -> bool:
+        size, streams = fields.shape[-2:]
+        return len(self.coalitions(size)) == size or (self.cancels_interference and streams == num_users)
+
+    def _variances(self, fields: Tensor, num_users: int) -> Tensor:
+        gains = abs2(fields)
+        return 1 + (gains @ self._covers(num_users, fields.shape[-1], gains).mT).mT
+
+    def _covariances(self, fields: Tensor, num_users: int) -> Tensor:
+        size, streams = fields.shape[-2:]
+        members = self._members(size, fields)
+        cover = fields.unsqueeze(-3) * self._covers(num_users, streams, fields).unsqueeze(-2)
+        covariances = (cover.flatten(-3, -2) @ fields.mH).unflatten(-2, cover.shape[-3:-1])
+        return identity(size, fields) + covariances * (members.mT @ members)
 
 
 def _checked_collusion(given: object) -> str | tuple[int, ...]:

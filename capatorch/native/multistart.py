@@ -15,8 +15,9 @@ from capatorch.native.records import USERS, Record, nested, numbers, reals, with
 from capatorch.native.search import Selection
 from capatorch.native.starts import beams_for
 from capatorch.native.state import Beams, Scratch, UnitProblem
+from capatorch.optim.beam_search import SWAPS_PER_USER
 from capatorch.optim.iteration import POWER_STEPS
-from capatorch.solvers.multistart import FADING_SHARE, SWAPS_PER_USER, TRIAL_STEPS
+from capatorch.solvers.multistart import FADING_SHARE, TRIAL_STEPS
 
 # How many rounds' worth of tried sets are remembered. One that is forgotten only costs its trial again.
 ROUNDS_REMEMBERED = 4

@@ -66,7 +66,7 @@ def job_of(solver: nn.Module, problem: Problem, warm: bool = False) -> Job | Non
     if "solve" in vars(solver):
         return None
     if type(solver) is UnrolledFPBCD:
-        return _network_job(solver, warm)
+        return None if solver.iteration == "general" else _network_job(solver, warm)
     if type(solver) in (AcceleratedFP, MultiStart) or (type(solver) is FPBCD and not solver.as_printed):
         return _iterative_job(solver, problem, warm)
     return None

@@ -19,6 +19,7 @@ from capatorch.optim.unit import regularize
 from capatorch.problem import Problem
 from capatorch.solution import Status
 from capatorch.solvers.base import Result, Solver
+from capatorch.solvers.general import departures, general_chunk_size
 
 
 class UnrolledFPBCD(Solver):
@@ -34,6 +35,10 @@ class UnrolledFPBCD(Solver):
         width: the hidden size of "network" tweaks.
         power_steps: power refinements after each layer; by default 0 with bisection and 1 without.
         init: the start: "rzf" or "mrt" for everyone, or a "search" for whom to serve.
+        iteration: what is unrolled. "paper" serves only the paper's model. "general" serves every model by
+            the iteration of docs/models.md, where the factors scale the curvature and `multiplier` and
+            `power_steps` play no part. "auto" takes the first where it can, so choose "general" to train
+            on a mixture of models.
     """
 
     def __init__(
@@ -45,6 +50,7 @@ class UnrolledFPBCD(Solver):
         width: int = 32,
         power_steps: int | None = None,
         init: Literal["rzf", "mrt", "search"] = "rzf",
+        iteration: Literal["auto", "paper", "general"] = "auto",
     ) -> None:
         super().__init__()
         self.num_layers = whole_number("num_layers", num_layers, 1)
@@ -55,6 +61,7 @@ class UnrolledFPBCD(Solver):
             "power_steps", default_steps if power_steps is None else power_steps, 0
         )
         self.init = one_of("init", init, ("rzf", "mrt", "search"))
+        self.iteration = one_of("iteration", iteration, ("auto", "paper", "general"))
         self._kind = (
             "custom" if isinstance(tweaks, nn.Module) else one_of("tweaks", tweaks, ("scalar", "network"))
         )
@@ -74,6 +81,7 @@ class UnrolledFPBCD(Solver):
         Files hold no code, so a network with tweaks of your own needs such a module as `tweaks`.
         """
         config, state = read_weights(path)
+        config = {"iteration": "paper"} | config
         if (config.get("tweaks") == "custom") != (tweaks is not None):
             need = (
                 "has built-in tweaks, so leave out tweaks="
@@ -100,8 +108,14 @@ class UnrolledFPBCD(Solver):
         return ", ".join(f"{name}={value!r}" for name, value in self._config().items())
 
     def _config(self) -> dict[str, Any]:
-        names = "num_layers", "multiplier", "width", "power_steps", "init"
+        names = "num_layers", "multiplier", "width", "power_steps", "init", "iteration"
         return {name: getattr(self, name) for name in names} | {"tweaks": self._kind}
+
+    def _is_general(self, problem: Problem) -> bool:
+        return self.iteration == "general" or not problem.is_paper_model
+
+    def _chunk_size(self, problem: Problem) -> int:
+        return general_chunk_size(problem) if self._is_general(problem) else super()._chunk_size(problem)
 
     def _new_tweak(self, tweaks: str | nn.Module) -> nn.Module:
         if isinstance(tweaks, nn.Module):
@@ -109,8 +123,13 @@ class UnrolledFPBCD(Solver):
         return ScalarTweak() if tweaks == "scalar" else NetworkTweak(self.width)
 
     def solve(self, problem: Problem, warm_start: Tensor | None = None, history: bool = False) -> Result:
-        if not problem.is_paper_model:
-            return run_general_layers(self, problem, warm_start, history)
+        if self.iteration == "paper" and not problem.is_paper_model:
+            raise ValueError(
+                f"this network serves only the paper's model, not {departures(problem)}: use AcceleratedFP, "
+                "UnrolledFPBCD.pretrained('threats'), or train an UnrolledFPBCD(iteration='general')"
+            )
+        if self._is_general(problem):
+            return run_general_layers(self.tweaks, self.init, problem, warm_start, history)
         unit = regularize(problem)
         start = STARTS[self.init](unit) if warm_start is None else from_coefficients(unit, warm_start)
         plan = Plan(self.tweaks, self.multiplier == "bisection", self.power_steps, history)

@@ -10,6 +10,8 @@ class AcceleratedFP(IterativeSolver):
     Where a fast step would lower a sample's objective, that sample takes the exact step, so the objective
     never falls. Arguments are those of `FPBCD`. With `tolerance=None` nothing is read back from the
     device, at the price of computing both steps for every sample.
+
+    Any other threat or objective, and artificial noise, get the general iteration of docs/models.md.
     """
 
     def __init__(

@@ -1,12 +1,16 @@
 """The paper's method."""
 
 import torch
+from torch import Tensor
 
 from capatorch.optim.ascent import Ascent, Point, Step, ascend, exact_step
 from capatorch.optim.beams import Beams, clamped_objective, transmit
 from capatorch.optim.iteration import iterate
 from capatorch.optim.starts import matched_beams
 from capatorch.optim.unit import UnitProblem
+from capatorch.problem import Problem
+from capatorch.solvers.base import Result
+from capatorch.solvers.general import departures
 from capatorch.solvers.iterative import Gradient, Init, IterativeSolver
 
 
@@ -50,6 +54,12 @@ class FPBCD(IterativeSolver):
 
     def _step(self) -> Step:
         return _printed_step if self.as_printed else exact_step
+
+    def _solve_general(self, problem: Problem, warm_start: Tensor | None, history: bool) -> Result:
+        raise ValueError(
+            f"FPBCD's exact bisection serves only the paper's model, not {departures(problem)}: "
+            "use AcceleratedFP or MultiStart"
+        )
 
     def _ascend(self, problem: UnitProblem, start: Beams | None, history: bool) -> Ascent:
         if self.as_printed and start is None:

@@ -1,10 +1,112 @@
 """The iterative solvers on models other than the paper's."""
 
+from typing import TYPE_CHECKING
+
+import torch
 from torch import Tensor
 
+from capatorch._utils import records
+from capatorch._utils.batching import chunk_size
+from capatorch.objectives import SumRate
+from capatorch.optim.general.ascent import Ascent, ascend, begin_all, winners
+from capatorch.optim.general.implicit import attach_implicit_gradient
+from capatorch.optim.general.model import (
+    UnitModel,
+    from_coefficients,
+    pad_streams,
+    prepare,
+    rank,
+    receive,
+    to_coefficients,
+)
+from capatorch.optim.general.search import searched_starts
+from capatorch.optim.general.starts import Start, best_level, resume, usual_starts
 from capatorch.problem import Problem
-from capatorch.solvers.base import Result, Solver
+from capatorch.solution import Status
+from capatorch.solvers.base import Result
+from capatorch.solvers.baselines import MRT, RZF, ZF
+from capatorch.threat import PAPER_THREAT
+
+if TYPE_CHECKING:
+    from capatorch.solvers.iterative import IterativeSolver
+
+CLOSED_FORMS = {"mrt": MRT, "rzf": RZF, "zf": ZF}
 
 
-def solve_general(solver: Solver, problem: Problem, warm_start: Tensor | None, history: bool) -> Result:
-    raise ValueError(f"{type(solver).__name__} serves only the paper's model")
+def general_chunk_size(problem: Problem) -> int:
+    """Samples to work on at once. Every stream has a column of N and a Q × Q block."""
+    size, eves = problem.gram.shape[-1], problem.num_eavesdroppers
+    return chunk_size(size * (size + eves * eves) // 2, problem.device)
+
+
+def departures(problem: Problem) -> str:
+    """How a problem's model differs from the paper's, for a solver that refuses it."""
+    differences = {
+        str(problem.threat): problem.threat != PAPER_THREAT,
+        "artificial noise": problem.artificial_noise,
+        f"the objective {problem.objective.name}": not isinstance(problem.objective, SumRate),
+    }
+    return " with ".join(name for name, differs in differences.items() if differs)
+
+
+def solve_general(
+    solver: "IterativeSolver", problem: Problem, warm_start: Tensor | None, history: bool
+) -> Result:
+    """Iterate from the warm start, or from where `solver.init` says."""
+    model = prepare(problem)
+    if warm_start is None and solver.init in CLOSED_FORMS:
+        warm_start = closed_form(str(solver.init), problem)
+    known = [] if warm_start is None else [from_coefficients(model, warm_start)]
+    starts = [resume(model, *known)] if known else usual_starts(model, best_level(model))
+    ascent = _best_ascent(solver, model, starts, known, history)
+    return _result(model, ascent, problem, list(CLOSED_FORMS) if not known and solver.init == "auto" else [])
+
+
+def search_general(
+    solver: "IterativeSolver", effort: int, problem: Problem, warm_start: Tensor | None, history: bool
+) -> Result:
+    """Iterate from the usual starts, from those that a search finds, and from the warm start."""
+    model = prepare(problem)
+    with torch.no_grad():
+        level = best_level(model)
+        starts = usual_starts(model, level) + searched_starts(model, level, effort)
+        known = [] if warm_start is None else [from_coefficients(model, warm_start)]
+        if model.noise_streams:
+            # Allowing noise must never lower the answer.
+            quiet = problem.replace(artificial_noise=False, validate=False)
+            start = None if warm_start is None else warm_start[..., : problem.num_users]
+            known.append(from_coefficients(model, solver.solve(quiet, start).coefficients))
+        starts += [resume(model, precoder) for precoder in known]
+    return _result(model, _best_ascent(solver, model, starts, known, history), problem, list(CLOSED_FORMS))
+
+
+def closed_form(name: str, problem: Problem) -> Tensor:
+    answer = CLOSED_FORMS[name]().solve(problem)
+    return answer if isinstance(answer, Tensor) else answer.coefficients
+
+
+def _best_ascent(
+    solver: "IterativeSolver", model: UnitModel, starts: list[Start], known: list[Tensor], history: bool
+) -> Ascent:
+    with torch.set_grad_enabled(torch.is_grad_enabled() and solver.gradient == "unrolled"):
+        copies, iterate = begin_all(model, starts, known)
+        ascents = ascend(copies, iterate, solver.max_iterations, solver.tolerance, history)
+        ascent = records.take(ascents, winners(ascents.best.rank, len(starts)))
+    if solver.gradient == "implicit":
+        return ascent._replace(best=ascent.best._replace(precoder=attach_implicit_gradient(model, ascent)))
+    return ascent
+
+
+def _result(model: UnitModel, ascent: Ascent, problem: Problem, rivals: list[str]) -> Result:
+    """The ascent's answer, or that of one of the closed forms `rivals` where it is better."""
+    precoder, best, status = ascent.best.precoder, ascent.best.rank, ascent.status
+    for name in rivals:
+        rival = receive(model, from_coefficients(model, closed_form(name, problem)))
+        rival_rank = rank(model, rival)
+        # Where the two are one optimum, the ascent's gradient and status are the ones to keep.
+        wins = rival_rank > best + torch.finfo(best.dtype).eps ** 0.5 * rival_rank.abs()
+        precoder = records.choose(wins, pad_streams(rival.precoder, precoder.shape[2]), precoder)
+        status = status.masked_fill(rival_rank > best + 1e-3 * rival_rank.abs(), Status.ITERATION_LIMIT)
+        best = rival_rank.where(wins, best)
+    histories = () if ascent.history is None else ascent.history.unbind(2)
+    return Result(to_coefficients(model, precoder), status, ascent.iterations, *histories)

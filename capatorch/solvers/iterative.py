@@ -22,7 +22,7 @@ from capatorch.problem import Problem
 from capatorch.solution import Solution
 from capatorch.solvers.base import Result, Solver, WarmStart
 from capatorch.solvers.compiling import with_kernels
-from capatorch.solvers.general import solve_general
+from capatorch.solvers.general import general_chunk_size, solve_general
 
 Init = Literal["auto", "search", "rzf", "zf", "mrt"] | Solver | WarmStart
 Gradient = Literal["unrolled", "implicit"]
@@ -64,7 +64,12 @@ class IterativeSolver(Solver):
         raise NotImplementedError
 
     def _chunk_size(self, problem: Problem) -> int:
+        if not problem.is_paper_model:
+            return general_chunk_size(problem)
         return super()._chunk_size(problem) * CHUNKS_AT_ONCE
+
+    def _solve_general(self, problem: Problem, warm_start: Tensor | None, history: bool) -> Result:
+        return solve_general(self, problem, warm_start, history)
 
     def _ascend(self, problem: UnitProblem, start: Beams | None, history: bool) -> Ascent:
         if start is None:
@@ -75,7 +80,7 @@ class IterativeSolver(Solver):
 
     def solve(self, problem: Problem, warm_start: Tensor | None = None, history: bool = False) -> Result:
         if not problem.is_paper_model:
-            return solve_general(self, problem, warm_start, history)
+            return self._solve_general(problem, warm_start, history)
         unit = regularize(problem)
         start = None if warm_start is None else from_coefficients(unit, warm_start)
         with torch.set_grad_enabled(torch.is_grad_enabled() and self.gradient == "unrolled"):

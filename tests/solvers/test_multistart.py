@@ -24,7 +24,7 @@ def test_matches_a_search_of_every_subset(scenario, device):
 
 def test_trials_grow_polynomially_with_users(monkeypatch):
     trials, original = [], multistart._try
-    monkeypatch.setattr(multistart, "_try", lambda *args: trials.append(args[2].sum()) or original(*args))
+    monkeypatch.setattr(multistart, "_try", lambda *args: trials.append(len(args[2])) or original(*args))
     ct.MultiStart(effort=1, max_iterations=1)(ct.Scenario(num_users=34, power=1e-2).sample(1))
     assert 34 < sum(trials) < 3 * 34**2
 

@@ -1,0 +1,82 @@
+"""A beam search over the sets of served users, for any way of scoring a set."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from capatorch._utils.batching import chunk_size
+from capatorch._utils.tensors import abs2, diagonal, identity
+
+SWAPS_PER_USER = 2
+
+# Takes samples [P] and a set [P, K] for each. Returns who is still served after trying it, and its value [P].
+Trial = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
+
+
+def beam_search(gram: Tensor, wanted: Tensor, seeds: Tensor, width: int, trial: Trial) -> Tensor:
+    """[B, width, K], the best sets of `wanted` users, from `seeds` [B, S, K], everyone and each alone."""
+    wanted, users = wanted.unsqueeze(1), wanted.shape[1]
+    likeness = _likeness(gram[:, :users, :users])
+    best = torch.zeros_like(wanted).repeat(1, width, 1)
+    best_values = likeness.new_full(best.shape[:2], -torch.inf)
+    candidates = torch.cat([seeds, wanted, identity(users, wanted) & wanted], 1)
+    for _ in range(users + 1):
+        # An empty set stands for no candidate.
+        fresh = candidates.any(-1) & ~_repeats(torch.cat([best, candidates], 1))[:, width:]
+        if not fresh.any():
+            break
+        served, values = _try(trial, gram, candidates, fresh)
+        previous = best
+        best, best_values = _top_distinct(
+            torch.cat([best, served], 1), torch.cat([best_values, values], 1), width
+        )
+        newcomers = best_values.isfinite() & ~_repeats(torch.cat([previous, best], 1))[:, width:]
+        candidates = (_neighbours(best, likeness) & newcomers[..., None, None]).flatten(1, 2) & wanted
+    return best
+
+
+def _top_distinct(sets: Tensor, values: Tensor, width: int) -> tuple[Tensor, Tensor]:
+    values, order = values.sort(dim=1, descending=True, stable=True)
+    sets = sets.take_along_dim(order.unsqueeze(-1), 1)
+    values, kept = values.masked_fill(_repeats(sets), -torch.inf).topk(width, 1)
+    return sets.take_along_dim(kept.unsqueeze(-1), 1), values
+
+
+def _likeness(gram: Tensor) -> Tensor:
+    """[B, K, K], the squared correlation of users' channels. Only like users compete for a place."""
+    scale = diagonal(gram).real.rsqrt()
+    return abs2(gram * scale.unsqueeze(1) * scale.unsqueeze(2))
+
+
+def _neighbours(sets: Tensor, likeness: Tensor) -> Tensor:
+    """[B, S, moves, K]: each set with one user flipped, alone or with a like user from the other side."""
+    users = sets.shape[-1]
+    eye = identity(users, sets)
+    flipped = sets.unsqueeze(2) ^ eye
+    opposite = sets.unsqueeze(2) != sets.unsqueeze(3)
+    scores, partners = likeness.unsqueeze(1).where(opposite, -1.0).topk(min(SWAPS_PER_USER, users), -1)
+    swapped = flipped.unsqueeze(3) ^ (eye[partners] & (scores >= 0).unsqueeze(-1))
+    return torch.cat([flipped, swapped.flatten(2, 3)], 2)
+
+
+def _repeats(sets: Tensor) -> Tensor:
+    """[B, S], whether the same set stands earlier in its sample's row."""
+    count, length, users = sets.shape
+    place = torch.arange(count * length, device=sets.device)
+    labels = place // length
+    # Sorting by 32 users at a time needs no S×S comparison.
+    for part in sets.reshape(-1, users).split(32, -1):
+        bits = (part.long() << torch.arange(part.shape[-1], device=sets.device)).sum(-1)
+        labels = ((labels << 32) + bits).unique(return_inverse=True)[1]
+    first = place.scatter_reduce(0, labels, place, "amin", include_self=False)
+    return (first[labels] != place).view(count, length)
+
+
+def _try(trial: Trial, gram: Tensor, candidates: Tensor, fresh: Tensor) -> tuple[Tensor, Tensor]:
+    """The `trial` of each `fresh` set of `candidates` [B, S, K]."""
+    served, values = torch.zeros_like(candidates), gram.real.new_full(fresh.shape, -torch.inf)
+    for pairs in fresh.nonzero().split(chunk_size(gram.shape[-1] ** 2, fresh.device)):
+        samples, slots = pairs.unbind(-1)
+        served[samples, slots], values[samples, slots] = trial(samples, candidates[samples, slots])
+    return served, values
