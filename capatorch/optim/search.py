@@ -103,9 +103,11 @@ def _walk(uplink: Tensor, weights: Tensor, power: Tensor, leaked: Tensor) -> tup
     Samples lie on the last axis here, where torch's loops are long. The swept matrix has the pivot
     −1 / (1 + γ_k) for a served user, and for any other the 1 + γ_k that it would get.
     """
-    both = torch.cat([uplink, -torch.linalg.inv_ex(uplink).inverse])
-    real, imaginary = torch.view_as_real(both).permute(3, 1, 2, 0).contiguous()
-    pivots = real.diagonal().T.contiguous()
+    both = torch.cat([uplink, -_hermitian_inverse(uplink)])
+    # The symmetric real part plus the antisymmetric imaginary part. Stored apart, the two triangles would
+    # drift from each other, and every sweep would multiply that error by the SNR.
+    packed = (both.real + both.imag).permute(1, 2, 0).contiguous()
+    pivots = diagonal(both).real.T.contiguous()
     # Scores only rank moves, so single precision does for them.
     weights, power, leaked = torch.stack([weights.T, power.T, leaked.T]).float().repeat(1, 1, 2)
     wanted = weights > 0
@@ -117,7 +119,7 @@ def _walk(uplink: Tensor, weights: Tensor, power: Tensor, leaked: Tensor) -> tup
     best_score = best_score.masked_fill(~served.any(0), -torch.inf)
     last_moved = torch.full_like(weights, -TENURE - 1)
     for round_ in range(search_rounds(len(weights))):
-        scores = _score_moves(real, imaginary, pivots, served, weights, power, leaked) + barred
+        scores = _score_moves(packed, pivots, served, weights, power, leaked) + barred
         # A tabu move is allowed if it sets a record. Where all are tabu, the oldest is taken.
         tabu = (last_moved >= round_ - TENURE) & (scores <= best_score + 1e-5 * best_score.abs())
         user = torch.where(tabu, scores - 1e9 * (last_moved + 1), scores).max(0, keepdim=True).indices
@@ -125,13 +127,19 @@ def _walk(uplink: Tensor, weights: Tensor, power: Tensor, leaked: Tensor) -> tup
         last_moved = last_moved.scatter(0, user, round_)
         score = scores.gather(0, user)[0]
         best, best_score = torch.where(score > best_score, served, best), best_score.maximum(score)
-        pivots = _sweep(real, imaginary, pivots, user)
+        pivots = _sweep(packed, pivots, user)
     return best, best_score
 
 
+def _hermitian_inverse(matrix: Tensor) -> Tensor:
+    """The exact inverse of a nearby matrix, which LU's is not: removing users would lay its errors bare."""
+    factor, failed = torch.linalg.cholesky_ex(matrix)
+    root = torch.linalg.solve_triangular(factor, identity(matrix.shape[-1], matrix), upper=False)
+    return torch.bmm(root.mH, root).masked_fill_((failed != 0).view(-1, 1, 1), torch.nan)
+
+
 def _score_moves(
-    real: Tensor,
-    imaginary: Tensor,
+    packed: Tensor,
     pivots: Tensor,
     served: Tensor,
     weights: Tensor,
@@ -140,9 +148,11 @@ def _score_moves(
 ) -> Tensor:
     """[K, 2B], the score of the set with each user added or removed."""
     inverse = pivots.reciprocal()
-    coupling = (real * real).addcmul_(imaginary, imaginary)
+    squares = packed * packed
     # [moved user, any user, sample]: each user's MMSE after the move.
-    errors = torch.addcmul(-pivots, coupling, inverse.unsqueeze(1)).float()
+    errors = torch.addcmul(
+        -pivots, squares + squares.transpose(0, 1), inverse.unsqueeze(1), value=0.5
+    ).float()
     errors.diagonal().copy_(inverse.T)
     members = served.to(weights.dtype)
     total = torch.addcmul((power * members).sum(0), power, 1 - 2 * members)
@@ -159,16 +169,17 @@ def _rates(errors: Tensor, total_power: Tensor, leaked: Tensor) -> Tensor:
     return errors.reciprocal_().sub_(1).clamp_(0, 1e20).add_(total_power).div_(total_power + leaked).log_()
 
 
-def _sweep(real: Tensor, imaginary: Tensor, pivots: Tensor, user: Tensor) -> Tensor:
+def _sweep(packed: Tensor, pivots: Tensor, user: Tensor) -> Tensor:
     """Add or remove `user` [1, 2B]: update the matrix in place, and return its new pivots.
 
     The matrix's own diagonal would cancel in this rank-one form, and is never read.
     """
-    pivot, index = pivots.gather(0, user), user.expand(len(pivots), 1, -1)
-    x = real.gather(1, index).squeeze(1).scatter_(0, user, pivot - 1)
-    y = imaginary.gather(1, index).squeeze(1).scatter_(0, user, 0.0)
+    pivot, size = pivots.gather(0, user), len(pivots)
+    # With x + jy the user's column of the matrix, these are x + y and x − y.
+    column = packed.gather(1, user.expand(size, 1, -1)).squeeze(1).scatter_(0, user, pivot - 1)
+    row = packed.gather(0, user.expand(1, size, -1)).squeeze(0).scatter_(0, user, pivot - 1)
     factor = -pivot.reciprocal()
-    scaled_x, scaled_y = x * factor, y * factor
-    real.addcmul_(scaled_x.unsqueeze(1), x).addcmul_(scaled_y.unsqueeze(1), y)
-    imaginary.addcmul_(scaled_y.unsqueeze(1), x).addcmul_(scaled_x.unsqueeze(1), y, value=-1)
-    return torch.addcmul(pivots, scaled_x, x).addcmul_(scaled_y, y).scatter_(0, user, factor)
+    half = factor / 2
+    x, y = (column + row) * half, (column - row) * half
+    packed.addcmul_(x.unsqueeze(1), row).addcmul_(y.unsqueeze(1), column)
+    return torch.addcmul(pivots, x, row).addcmul_(y, column).scatter_(0, user, factor)
