@@ -14,6 +14,8 @@ from capatorch.solution import Status
 SMALL_RATE = 0.05
 # The cost of missing a whole floor, in nepers of power. The larger it is, the fewer floors are missed.
 FLOOR_PENALTY = 10.0
+# Training aims this share above the floors. Aimed right at them, it would end on either side.
+FLOOR_MARGIN = 0.02
 
 LABELS = {
     SumRate: "WSSR in bit/s/Hz",
@@ -76,8 +78,9 @@ class Delivery(NamedTuple):
         """
         if isinstance(self.objective, MinPower):
             # Always a logarithm, or the penalty's balance would depend on how generous the budget is.
-            penalty = FLOOR_PENALTY * self._shortfall().sum(-1)
-            return -torch.where(self.meets_floors(), self._used_share().log(), penalty)
+            worse_than_any_met = FLOOR_PENALTY * FLOOR_MARGIN * self.weights.shape[-1]
+            cost = self._used_share().log().where(self.meets_floors(), worse_than_any_met)
+            return -cost - FLOOR_PENALTY * self._shortfall().sum(-1)
         if isinstance(self.objective, ProportionalFair):
             continued = SMALL_RATE**2 / (2 * SMALL_RATE - self.margins.clamp_max(SMALL_RATE))
             value = self._value(self.margins.where(self.margins > SMALL_RATE, continued))
@@ -109,4 +112,6 @@ class Delivery(NamedTuple):
         """[..., K], as a share of each floor."""
         assert isinstance(self.objective, MinPower)
         floors = self.objective.floors
-        return (floors - self.margins).relu() * (floors > 0) / floors.where(floors > 0, 1.0)
+        return (
+            ((1 + FLOOR_MARGIN) * floors - self.margins).relu() * (floors > 0) / floors.where(floors > 0, 1.0)
+        )

@@ -10,6 +10,7 @@ from capatorch.objectives import Custom, EnergyEfficiency, MaxMin, MinPower, Pro
 from capatorch.training.batch import Batch
 from capatorch.training.evaluation import share
 from capatorch.training.losses import current_distance
+from capatorch.training.merit import FLOOR_MARGIN
 from tests.training.small_runs import small_data, small_trainer
 from tests.training.test_own_modules import module_of, validate
 
@@ -52,8 +53,10 @@ def test_each_loss_leads_to_the_optimum_of_its_objective(objective, loss):
         optimizer.step()
         if step >= 70 and (solution := module(batch.problem)).status != ct.Status.INFEASIBLE:
             best = max(best, solution.value.item())
-    # A rate of 1 bit/s/Hz takes the powers 1/4 and 1.
-    optimum = -1.25 if objective.name == "min_power" else best_on_a_grid(objective)
+    # The floors and their margin take the powers (2^rate − 1) / gain.
+    optimum = (
+        -1.25 * (2 ** (1 + FLOOR_MARGIN) - 1) if objective.name == "min_power" else best_on_a_grid(objective)
+    )
     assert best == pytest.approx(optimum, rel=0.03)
 
 
