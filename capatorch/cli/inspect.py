@@ -1,5 +1,6 @@
 """`capatorch inspect`: list what a file holds, how it could be read, and the command to try."""
 
+import math
 import re
 import warnings
 from collections.abc import Sequence
@@ -71,7 +72,7 @@ def _inspect_table(file: str, name: str | None) -> Findings:
         drops = read_input(file, Options(sheet=name))
     except ValueError as error:
         return rows, [f"As it is, it cannot be read. {error}"], None
-    return rows, [f"It holds positions, in {drops.batch[0] if drops.batch else 1} drops."], options
+    return rows, [f"It holds positions (drops: {math.prod(drops.batch)})."], options
 
 
 def _inspect_arrays(archive: Archive) -> Findings:

@@ -8,7 +8,7 @@ import itertools
 import math
 import tempfile
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -128,23 +128,24 @@ def save_pieces(pieces: Iterable[Solution], batch: Shape, path: FilePath, labels
         (write_mat if suffix == ".mat" else write_npz)(file, itertools.chain(shared.items(), batched))
 
 
-def load_solution(
-    path: FilePath, *, objective: objectives.Objective | str | Mapping[str, Any] | None = None
-) -> Solution:
+def load_solution(path: FilePath, *, objective: objectives.Custom | None = None) -> Solution:
     """The solution in an .npz or .mat file that `save_solution` wrote, with its problem, on the CPU.
 
     Args:
         path: the file.
-        objective: replaces the stored one, and `value` is computed again. A file does not hold the
-            function of a `Custom` objective: its solution loads whole without it, but scoring or solving
-            that problem again needs it.
+        objective: for a solution of a `Custom` objective, whose function no file holds. It loads whole
+            without it, but scoring or solving its problem again needs it. `value` is computed anew.
     """
     with naming(path), open_archive(path) as archive:
         if not is_solution(archive):
             raise ValueError("not a saved solution; read_problem reads positions, channels and Gram matrices")
         solution = read_solution(archive)
     if objective is not None:
-        problem = solution.problem.replace(objective=objectives.from_config(objective), validate=False)
+        if not isinstance(objective, objectives.Custom):
+            raise TypeError(f"objective must be an objectives.Custom, not {objective!r:.60}")
+        if not isinstance(stored := solution.problem.objective, objectives.Custom):
+            raise ValueError(f"{path} holds its own objective, {stored!r}; for another, use evaluate")
+        problem = solution.problem.replace(objective=objective, validate=False)
         spent = solution.power.sum(-1) + solution.artificial_noise_power
         value = problem.objective.value(solution.secrecy_rates, spent, problem.weights)
         solution.problem, solution.value = problem, value.where(solution.status != Status.FAILED, math.nan)
@@ -160,8 +161,8 @@ def read_solution(archive: Archive) -> Solution:
     try:
         _check_version(version := archive.scalar("format_version"))
         tensors = _read_tensors(archive)
-        parts = (tensors[name] for name in ("gram", "power", "noise", "weights"))
-        problem = Problem(*parts, _links(archive, tensors))  # type: ignore[call-arg, arg-type]
+        links = _links(archive, tensors)
+        problem = Problem(tensors["gram"], tensors["power"], tensors["noise"], tensors["weights"], links)
         results = {name: tensors[name] for name in ("rates", "leakage", "wssr", "coefficients", *WHOLE)}
         results |= {name: tensors[name] for name in OPTIONAL if name in tensors}
         if version >= 2:

@@ -1,4 +1,5 @@
 import csv
+import io
 import re
 import shutil
 import sys
@@ -103,6 +104,15 @@ def test_the_model_reaches_the_problem_and_the_table(solve):
     assert f"Value of energy_efficiency: mean {expected.value.mean():.5g}," in out
 
 
+def test_the_default_solver_sends_noise_where_it_helps(solve, folder):
+    write(folder, "npz", user_channels=channels(1, 4), eavesdropper_channels=channels(4, 4, seed=1))
+    for flag, name in (("--no-artificial-noise", "without.npz"), ("--artificial-noise", "with.npz")):
+        out = solve(f"data.npz --power 15dB --noise 1 --collusion none {flag} -o {name}")
+    jamming = load_solution("with.npz")
+    assert jamming.wssr > load_solution("without.npz").wssr + 0.5
+    assert f"Artificial noise power {jamming.artificial_noise_power:.5g}" in out
+
+
 def test_floors_that_are_missed_show_as_infeasible(solve, folder):
     out = solve("positions.csv --solver rzf --objective min_power --floors 0,0,0,50 -o rates.csv")
     assert "(infeasible)" in out
@@ -136,7 +146,7 @@ def test_a_users_module_weights_and_objective(solve, folder, monkeypatch):
     own = "--solver own_solver.Jammer --solver-arg streams=2 --solver-weights gain.pt"
     out = solve(f"channels.npz {own} --artificial-noise --objective own_solver.spent -o rates.csv")
     assert "Artificial noise power: mean 0.125," in out
-    row = next(csv.DictReader((folder / "rates.csv").read_text().splitlines()))
+    row = next(csv.DictReader((folder / "rates.csv").read_text(encoding="utf-8").splitlines()))
     assert (float(row["artificial_noise_power"]), float(row["value"])) == (2 / 16, 6 / 16)
 
 
@@ -190,13 +200,17 @@ def test_the_files_text_stays_text(solve, folder):
         "drop,role,x,y,z,name\n=1+1,user,1,2,20,@SUM(A1)\n=1+1,user,-3,2,20,\x1b[1mB"
     )
     assert "\x1b" not in solve("a.csv --output rates.csv")
-    rows = list(csv.DictReader((folder / "rates.csv").read_text().splitlines()))
+    rows = list(csv.DictReader((folder / "rates.csv").read_text(encoding="utf-8").splitlines()))
     assert (rows[0]["drop"], rows[0]["name"]) == ("'=1+1", "'@SUM(A1)")
 
 
 @pytest.mark.parametrize("output", ["channels.npz", "./sub/../channels.npz", "symbolic.npz", "hard.npz"])
 def test_the_input_is_never_overwritten(solve, folder, output):
-    (folder / "symbolic.npz").symlink_to("channels.npz")
+    if output == "symbolic.npz":
+        try:
+            (folder / output).symlink_to("channels.npz")
+        except OSError:
+            pytest.skip("Windows allows symbolic links only with a privilege")
     (folder / "hard.npz").hardlink_to("channels.npz")
     assert "is the input file" in solve(f"channels.npz --output {output}", status=2)
     assert (folder / "channels.npz").read_bytes() == (EXAMPLES / "channels.npz").read_bytes()
@@ -249,6 +263,15 @@ def test_a_warning_is_one_line(capsys):
     out, err = capsys.readouterr()
     assert re.fullmatch(r"capatorch solve: warning: the SNR .*\n", err)
     assert "(imprecise)" in out
+
+
+@pytest.mark.parametrize("command", ["solve a.csv --solver mrt", "inspect a.csv"])
+def test_a_console_that_lacks_a_files_letters(folder, monkeypatch, command):
+    (folder / "a.csv").write_text("role,x,y,z,name\nuser,1,2,20,Chloé 李", encoding="utf-8")
+    monkeypatch.setattr(sys, "stdout", console := io.TextIOWrapper(io.BytesIO(), "cp1252"))
+    assert main(command.split()) == 0
+    console.flush()
+    assert "Chloé ".encode("cp1252") in console.buffer.getvalue()
 
 
 def test_help_names_every_option_of_read_problem(capsys):

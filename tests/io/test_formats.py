@@ -7,6 +7,7 @@ import torch
 from numpy.testing import assert_array_equal
 
 from capatorch.io import read_problem
+from capatorch.training import BeamformingData
 from tests.io.files import Marker, channels, positions, write
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -80,6 +81,20 @@ def test_a_second_file_that_does_not_fit(tmp_path, first, second, message):
     np.savez(tmp_path / "second.npz", **second)
     with pytest.raises(ValueError, match=message):
         read_problem(write(tmp_path, "npz", **first), eavesdroppers=tmp_path / "second.npz", **UNIT)
+
+
+def test_training_reads_a_file_with_the_same_options(tmp_path):
+    np.save(tmp_path / "users.npy", H[:, :2])
+    np.save(tmp_path / "eves.npy", H[:, 2:])
+    options = {
+        "eavesdroppers": str(tmp_path / "eves.npy"),
+        "power": "40 dBm",
+        "noise": 1,
+        "collusion": "none",
+    }
+    data = BeamformingData(file=tmp_path / "users.npy", file_options=options, split=(0.6, 0.2, 0.2))
+    problem = next(iter(data.train_dataloader())).problem
+    assert (problem.num_eavesdroppers, problem.power[0], problem.threat.collusion) == (1, 10, "none")
 
 
 def test_a_torch_file_with_names_and_settings(tmp_path):

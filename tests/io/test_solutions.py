@@ -109,7 +109,7 @@ def test_rates_as_csv(tmp_path):
     # Orthogonal users with gains 3 and 7 at unit power each: 2 and 3 bit/s/Hz.
     problem = ct.Problem.from_gram(np.diag([3.0, 7.0]), num_users=2, power=2, noise=1, weights=[1, 2])
     save_solution(ct.MRT()(problem), tmp_path / "rates.csv")
-    header, *rows = csv.reader((tmp_path / "rates.csv").read_text().splitlines())
+    header, *rows = csv.reader((tmp_path / "rates.csv").read_text(encoding="utf-8").splitlines())
     assert (
         ",".join(header)
         == "drop,user,name,weight,rate,leakage,secrecy_rate,power,wssr,status,value,artificial_noise_power"
@@ -202,7 +202,8 @@ def test_a_custom_objective_is_named_but_never_imported(tmp_path):
             needs_it()
     assert_close(ct.RZF()(read_problem(path, objective=custom)).value, solution.value)
     assert_close(load_solution(path, objective=custom).value, solution.value)
-    assert_close(load_solution(path, objective="sum_rate").value, solution.wssr)
+    with pytest.raises(ValueError, match="holds its own objective"):
+        load_solution(SAMPLES / "solution_v2.npz", objective=custom)
     save_solution(loaded, path)
     assert np.load(path)["objective_function"] == f"{__name__}.rate_less_cost"
 
