@@ -24,6 +24,8 @@ Extent = tuple[float, float, float, float]
 # The coordinates that run across the picture, up it, and out of it.
 PLANES = {"xy": (0, 1, 2), "xz": (0, 2, 1), "yz": (1, 2, 0)}
 MARGIN = 0.15
+# From here on, as on a map, the usual number of ticks would overlap.
+LONG_COORDINATE = 1e4
 
 
 @torch.no_grad()
@@ -104,6 +106,9 @@ def plot_received_power(
     stream = "All streams" if user is None else f"Stream of user {user}"
     stream = "Artificial noise" if artificial_noise else stream
     ax.set(xlim=(left, right), ylim=(bottom, top), xlabel=f"{plane[0]} (m)", ylabel=f"{plane[1]} (m)")
+    if np.abs(extent).max() >= LONG_COORDINATE:
+        ax.locator_params(axis="x", nbins=3)
+        ax.ticklabel_format(style="plain", useOffset=False)
     place = f"{offset:.3g}" if abs(offset) < 100 else f"{offset:.0f}"
     ax.set_title(f"{stream} at {'xyz'[out]} = {place} m")
     if colorbar:
