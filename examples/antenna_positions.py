@@ -42,7 +42,7 @@ def main(steps=100):
     figure, (plan, progress) = plt.subplots(1, 2, figsize=(8, 3.7), layout="constrained")
     for corner in centres - REACH:
         plan.add_patch(plt.Rectangle(corner.tolist(), 2 * REACH, 2 * REACH, color="0.93"))
-    plan.plot(*torch.stack(track).unbind(-1), color="grey", linewidth=1)
+    plan.plot(*torch.stack(track, 1).numpy().T, color="grey", linewidth=1)
     plan.plot(*centres.T, "+", color="grey")
     plan.plot(*track[-1].T, "o")
     plan.set(xlabel="x (m)", ylabel="y (m)", aspect="equal")
