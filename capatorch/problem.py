@@ -22,6 +22,7 @@ from capatorch._utils.arguments import (
 )
 from capatorch._utils.batching import BatchMap, expand_batch, index_batch, move_like
 from capatorch._utils.gram import check_hermitian, make_semidefinite, square_root
+from capatorch._utils.levels import parse_level
 from capatorch._utils.limits import MAX_SNR, PrecisionWarning, check_size
 from capatorch._utils.tensors import diagonal, negligible
 from capatorch.channels.array import Array, FiniteArray
@@ -44,6 +45,7 @@ class Problem:
     Build one with `from_positions`, `from_channels` or `from_gram`. In each, `power` broadcasts against
     the batch, `noise` to [..., K + Q] and `weights` to [..., K]; `threat`, `artificial_noise` and
     `objective` choose the model; `validate=False` skips the checks that read values back from the device.
+    A power or noise may be text with a unit: "100 mA2" with positions, "30 dBm" with channels.
 
     Attributes:
         gram: [..., N, N], ∫ h_n conj(h_m), users first.
@@ -86,8 +88,8 @@ class Problem:
         users: TensorLike,
         eavesdroppers: TensorLike | None = None,
         *,
-        power: TensorLike,
-        noise: TensorLike,
+        power: TensorLike | str,
+        noise: TensorLike | str,
         weights: TensorLike | None = None,
         polarization: TensorLike | None = None,
         scatterers: Scatterers | None = None,
@@ -120,8 +122,8 @@ class Problem:
         users: TensorLike,
         eavesdroppers: TensorLike | None = None,
         *,
-        power: TensorLike,
-        noise: TensorLike,
+        power: TensorLike | str,
+        noise: TensorLike | str,
         weights: TensorLike | None = None,
         threat: Threat = PAPER_THREAT,
         artificial_noise: bool = False,
@@ -151,8 +153,8 @@ class Problem:
         gram: TensorLike,
         *,
         num_users: int,
-        power: TensorLike,
-        noise: TensorLike,
+        power: TensorLike | str,
+        noise: TensorLike | str,
         weights: TensorLike | None = None,
         threat: Threat = PAPER_THREAT,
         artificial_noise: bool = False,
@@ -181,14 +183,16 @@ class Problem:
         gram: Tensor,
         links: Links | None,
         num_users: int,
-        power: TensorLike,
-        noise: TensorLike,
+        power: TensorLike | str,
+        noise: TensorLike | str,
         weights: TensorLike | None,
         model: tuple[Threat, bool, Objective],
         validate: bool,
     ) -> "Problem":
-        power = to_tensor_like("power", power, gram)
-        noise = to_tensor_like("noise", noise, gram)
+        placed = isinstance(links, Geometry)
+        power = parse_level("power", power, "aperture_power" if placed else "channel_power")
+        noise = parse_level("noise", noise, "aperture_noise" if placed else "channel_noise")
+        power, noise = to_tensor_like("power", power, gram), to_tensor_like("noise", noise, gram)
         weights = to_tensor_like("weights", 1.0 if weights is None else weights, gram)
         batch, size = common_batch({"the receivers": gram.shape[:-2], "power": power.shape}), gram.shape[-1]
         check_size(batch, size)
@@ -286,8 +290,8 @@ class Problem:
     def replace(
         self,
         *,
-        power: TensorLike | None = None,
-        noise: TensorLike | None = None,
+        power: TensorLike | str | None = None,
+        noise: TensorLike | str | None = None,
         weights: TensorLike | None = None,
         threat: Threat | None = None,
         artificial_noise: bool | None = None,

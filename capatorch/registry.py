@@ -22,7 +22,7 @@ from capatorch.solvers.null_space_noise import NullSpaceNoise
 # A shipped network's name here, and its name for `UnrolledFPBCD.pretrained`.
 NETWORKS: dict[str, Any] = {
     "pretrained": "default",
-    "compact": "compact",
+    "no_search": "no_search",
     "plain": "plain",
     "threats": "threats",
 }

@@ -5,6 +5,7 @@ solver:
   num_layers: 4
   multiplier: bisection
   tweaks: scalar
+  iteration: paper
 model:
   loss: relative_wssr
   learning_rate: 0.04

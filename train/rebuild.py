@@ -8,6 +8,7 @@ import torch
 
 import capatorch as ct
 from capatorch.cli.fit import fit, lightning_for_users
+from capatorch.nn.unrolled import SHIPPED
 from capatorch.training.command_line import TrainingCLI
 
 ROOT = Path(__file__).parent.parent
@@ -27,7 +28,7 @@ def train(name: str, overrides: list[str]) -> tuple[ct.UnrolledFPBCD, float]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, epilog="Other options go to `capatorch fit`.")
-    parser.add_argument("name", choices=["default", "plain"])
+    parser.add_argument("name", choices=SHIPPED)
     parser.add_argument("--output", type=Path, default=ROOT / "checkpoints", help="the folder to write to")
     options, overrides = parser.parse_known_args()
     network, minutes = train(options.name, overrides)

@@ -21,6 +21,8 @@ from capatorch.solution import Status
 from capatorch.solvers.base import Result, Solver
 from capatorch.solvers.general import departures, general_chunk_size
 
+SHIPPED = ("default", "no_search", "plain", "threats")
+
 
 class UnrolledFPBCD(Solver):
     """FP-BCD iterations that each multiply A_k, C_k and the beam's power by learned factors.
@@ -39,7 +41,16 @@ class UnrolledFPBCD(Solver):
             the iteration of docs/models.md, where the factors scale the curvature and `multiplier` and
             `power_steps` play no part. "auto" takes the first where it can, so choose "general" to train
             on a mixture of models.
+
+    Examples:
+        >>> network = ct.UnrolledFPBCD(2, multiplier="closed_form", tweaks="network", init="search")
+        >>> network(ct.Scenario().sample(4)).wssr.mean().backward()
+        >>> network.tweaks[0].decode.bias.grad.shape
+        torch.Size([3])
     """
+
+    # For networks that were pickled without it.
+    iteration: str = "paper"
 
     def __init__(
         self,
@@ -68,10 +79,25 @@ class UnrolledFPBCD(Solver):
         self.tweaks = nn.ModuleList(self._new_tweak(tweaks) for _ in range(num_layers))
 
     @classmethod
-    def pretrained(cls, name: Literal["default", "plain"] = "default") -> "UnrolledFPBCD":
-        """A shipped network, frozen; `requires_grad_()` makes it trainable. See docs/model-card.md."""
-        if name not in ("default", "plain"):
-            raise ValueError(f"name must be 'default' or 'plain', not {name!r}; for a file, use load(path)")
+    def pretrained(
+        cls, name: Literal["default", "no_search", "plain", "threats"] = "default"
+    ) -> "UnrolledFPBCD":
+        """A shipped network, frozen; `requires_grad_()` makes it trainable. See docs/model-card.md.
+
+        Args:
+            name: "default" searches for whom to serve and runs two layers. "no_search" runs three from RZF.
+                "plain" is the paper's iteration with learned step sizes. "threats" serves the sum rate under
+                any threat, with or without artificial noise.
+
+        Examples:
+            >>> problem = ct.Scenario(power=1e-3).sample(20)
+            >>> bool(ct.UnrolledFPBCD.pretrained()(problem).wssr.mean() > ct.RZF()(problem).wssr.mean())
+            True
+        """
+        if name not in SHIPPED:
+            raise ValueError(
+                f"name must be one of {', '.join(SHIPPED)}, not {name!r}; for a file, use load(path)"
+            )
         return cls.load(data_folder("checkpoints") / f"{name}.pt")
 
     @classmethod
@@ -113,6 +139,9 @@ class UnrolledFPBCD(Solver):
 
     def _is_general(self, problem: Problem) -> bool:
         return self.iteration == "general" or not problem.is_paper_model
+
+    def _needs_rank(self) -> bool:
+        return self.init == "search"
 
     def _chunk_size(self, problem: Problem) -> int:
         return general_chunk_size(problem) if self._is_general(problem) else super()._chunk_size(problem)

@@ -12,7 +12,8 @@ from torch import Tensor
 from capatorch._utils.atomic import atomic_path
 
 FORMAT = "capatorch.UnrolledFPBCD"
-VERSION = 1
+# Version 2 adds `iteration` and the start "search" to the config.
+VERSION = 2
 
 # A Lightning checkpoint holds the same record under this key.
 CHECKPOINT_KEY = "capatorch"
@@ -42,7 +43,7 @@ def read_weights(path: str | PathLike[str]) -> tuple[dict[str, Any], dict[str, T
         raise ValueError(
             f"{path} has format version {version}, but this release reads up to {VERSION}: upgrade capatorch"
         )
-    if version != VERSION or not isinstance(config, dict) or not isinstance(state, dict):
+    if version not in range(1, VERSION + 1) or not isinstance(config, dict) or not isinstance(state, dict):
         raise ValueError(f"{path} is damaged: its version, configuration or weights are missing")
     if not all(isinstance(value, Tensor) and value.isfinite().all() for value in state.values()):
         raise ValueError(f"{path} is damaged: its weights are not all finite tensors")

@@ -8,8 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from capatorch._utils.arguments import TensorLike, broadcast
-from capatorch._utils.batching import chunk_size, flatten_batch, in_chunks
-from capatorch._utils.gram import without_null_space
+from capatorch._utils.batching import chunk_size, flatten_batch, in_chunks, move_like
+from capatorch._utils.gram import coefficients_of, without_null_space
+from capatorch._utils.limits import MAX_SNR
 from capatorch._utils.tensors import full_precision, hold_last, surely_all
 from capatorch.channels.links import ChannelMatrix
 from capatorch.metrics import beam_power, to_streams
@@ -75,8 +76,8 @@ class Solver(nn.Module):
         allows it. It may also return a `Result`, or `Solution.from_precoder(problem, precoder)`.
 
         **What it gets for free.** Any batch shape and units; currents scaled down where they are over
-        budget; true rates under the problem's model; `Status.FAILED` for a sample that gives NaN, with
-        no harm to the others; gradients; and a place in training, sweeps and the command line.
+        budget, but never up; true rates under the problem's model; `Status.FAILED` for a sample that gives
+        NaN, with no harm to the others; gradients; and a place in training, sweeps and the command line.
         `capatorch.testing.check_solver` tests the rest.
         """
         raise NotImplementedError(f"{type(self).__name__} must define solve(self, problem)")
@@ -93,6 +94,10 @@ class Solver(nn.Module):
         """
         if not isinstance(problem, Problem):
             raise TypeError(f"problem must be a Problem, not {type(problem).__name__}")
+        if self._needs_rank() and _single_precision_hides_rank(problem):
+            return _narrowed(
+                Solver.forward(self, problem.to(torch.complex128), warm_start, history=history), problem
+            )
         start = None
         if warm_start is not None and "warm_start" in self._extras:
             start = flatten_batch(warm_coefficients(warm_start, problem), 2)
@@ -132,6 +137,10 @@ class Solver(nn.Module):
         with full_precision(problem.device), torch.inference_mode() if inference else nullcontext():
             parts = list(in_chunks(solve_part, len(flat), self._chunk_size(problem)))
         return _gather(parts, problem)
+
+    def _needs_rank(self) -> bool:
+        """Whether its answer rests on knowing that the eavesdroppers cannot be nulled."""
+        return False
 
     def _chunk_size(self, problem: Problem) -> int:
         return chunk_size(problem.gram.shape[-1] ** 2, problem.device)
@@ -191,6 +200,28 @@ def warm_coefficients(warm_start: WarmStart, problem: Problem) -> Tensor:
     coefficients = to_streams("warm_start", warm_start, problem)
     shape = (*problem.batch_shape, *coefficients.shape[-2:])
     return broadcast("warm_start", coefficients, shape, "the problem's batch")
+
+
+def _single_precision_hides_rank(problem: Problem) -> bool:
+    """With no more antennas than eavesdroppers, rounding would pass for a channel that they cannot hear."""
+    if problem.dtype != torch.complex64 or problem.device.type == "mps" or not problem._has_ports:
+        return False
+    links: Any = problem.links
+    ports = links.values.shape[-1] if isinstance(links, ChannelMatrix) else links.array.num_ports
+    return ports <= problem.num_eavesdroppers
+
+
+def _narrowed(solution: Solution, problem: Problem) -> Solution:
+    """A double-precision solution as one of the single-precision `problem`."""
+    # A null-space part that is harmless in double precision would swamp the currents in single.
+    gram = solution.problem.gram.nan_to_num(0.0, 0.0, 0.0)
+    streams = coefficients_of(gram, gram @ solution._streams())
+    solution.coefficients, solution.artificial_noise_coefficients = streams.tensor_split(
+        (problem.num_users,), -1
+    )
+    beyond = (problem.snr.amax(-1) > MAX_SNR[torch.float32]) & (solution.status != Status.FAILED)
+    solution.status = solution.status.masked_fill(beyond, Status.IMPRECISE)
+    return solution._map(move_like(solution.wssr, torch.float32), problem)
 
 
 def _contain_invalid(problem: Problem, start: Tensor | None) -> tuple[Problem, Tensor | None, Tensor]:

@@ -63,6 +63,9 @@ class IterativeSolver(Solver):
     def _step(self) -> Step:
         raise NotImplementedError
 
+    def _needs_rank(self) -> bool:
+        return True
+
     def _chunk_size(self, problem: Problem) -> int:
         if not problem.is_paper_model:
             return general_chunk_size(problem)

@@ -14,6 +14,9 @@ from capatorch.solution import Solution
 from capatorch.training.batch import Batch
 from capatorch.training.merit import Delivery
 
+# A user counts as half served at this part of an equal share of the power.
+HALF_SERVED = 0.1
+
 
 class Attempt(NamedTuple):
     """The network's solution of a batch. `batch.answer(target)` solves it with the target, once."""
@@ -56,12 +59,29 @@ def _distance(attempt: Attempt) -> Tensor:
     return distance + (attempt.delivery.power - heard) / problem.power
 
 
+def served_mismatch(power: Tensor, target_power: Tensor) -> Tensor:
+    """The share of users [...] whom only one of two solutions serves, smoothly in the first's `power`."""
+    users = power.shape[-1]
+    share, target_share = (
+        each / each.sum(-1, keepdim=True).clamp_min(1e-30) for each in (power, target_power)
+    )
+    served, wanted = (each / (each + HALF_SERVED / users) for each in (share, target_share))
+    return (served - wanted).square().mean(-1)
+
+
+def _served(attempt: Attempt) -> Tensor:
+    problem = attempt.batch.problem
+    target = attempt.batch.answer(attempt.target).streams[..., : problem.num_users]
+    return served_mismatch(attempt.solution.power, beam_power(target, problem.gram @ target).relu())
+
+
 TERMS: dict[str, Callable[[Attempt], Tensor]] = {
     "objective": lambda attempt: -attempt.delivery.utility(relative=False),
     "relative_objective": lambda attempt: -attempt.delivery.utility(relative=True),
     "wssr": lambda attempt: -attempt.delivery.wssr,
     "relative_wssr": lambda attempt: -relative_wssr(attempt.delivery.wssr),
     "distance": _distance,
+    "served": _served,
 }
 # Terms that `train/wssr` and `train/objective` already show.
 RATE_TERMS = ("objective", "relative_objective", "wssr", "relative_wssr")

@@ -76,7 +76,7 @@ def test_changed_weight_bytes(saved):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 2}, "upgrade capatorch"),
+        ({"version": 3}, "upgrade capatorch"),
         ({"format": "other"}, "not a capatorch checkpoint"),
         ({"state": {}}, "does not describe"),
         ({"config": None}, "damaged"),
