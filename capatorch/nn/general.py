@@ -1,20 +1,20 @@
 """The general iteration, unrolled: what a tweak may know about each user there, and the layers."""
 
+from functools import partial
+
 import torch
 from torch import Tensor, nn
 
-from capatorch._utils import records
 from capatorch._utils.tensors import abs2, identity, negligible
 from capatorch.nn.layers import call_tweak
-from capatorch.optim.general.ascent import begin_all, progress, winners
 from capatorch.optim.general.finish import finish
 from capatorch.optim.general.iteration import Iterate, step
-from capatorch.optim.general.model import UnitModel, from_coefficients, prepare, to_coefficients
-from capatorch.optim.general.starts import best_level, resume, usual_starts
+from capatorch.optim.general.model import UnitModel, prepare, to_coefficients
+from capatorch.optim.general.scouting import advance, progress, scout
 from capatorch.problem import Problem
 from capatorch.solution import Status
 from capatorch.solvers.base import Result
-from capatorch.solvers.general import closed_form
+from capatorch.solvers.general import closed_form, given_or_usual_starts
 
 # Stored weights read these by position, so a change needs a new checkpoint format.
 GENERAL_FEATURES = (
@@ -35,34 +35,33 @@ GENERAL_FEATURES = (
 
 # The logarithms of the factors stay within this. They shape a step, and never need to switch a user off.
 LARGEST_TWEAK = 3.0
+# After this many layers only the best start goes on.
+SCOUTING_LAYERS = 3
 
 
 def run_general_layers(
     tweaks: nn.ModuleList, init: str, problem: Problem, warm_start: Tensor | None, history: bool
 ) -> Result:
-    """Run every layer from each of the usual starts, or from the warm start, and keep the best iterate."""
+    """Run the first layers from each start, and the others from the best. The best iterate is the answer."""
     model = prepare(problem)
     if warm_start is None and init == "mrt":
         warm_start = closed_form(init, problem)
-    known = [] if warm_start is None else [from_coefficients(model, warm_start)]
-    starts = (
-        [resume(model, *known)] if known else usual_starts(model, best_level(model), choose=init == "search")
-    )
-    copies, iterate = begin_all(model, starts, known)
-    likeness, trail = _likeness(copies), []
-    for tweak in tweaks:
-        trail.append(iterate.best)
-        features, weights = describe(copies, iterate)
-        overlap = likeness * iterate.multipliers.served.unsqueeze(1)
-        logarithms = call_tweak(tweak, features, overlap, weights)
-        iterate = step(copies, iterate, (LARGEST_TWEAK * (logarithms / LARGEST_TWEAK).tanh()).exp())
-    best, _ = finish(copies, iterate)
-    chosen = winners(best.rank, len(starts))
-    coefficients = to_coefficients(model, records.take(best.precoder, chosen))
-    if not history:
-        return Result(coefficients, Status.ITERATION_LIMIT, len(tweaks))
-    steps = records.take(torch.stack([progress(copies, each) for each in (*trail, best)], 1), chosen)
-    return Result(coefficients, Status.ITERATION_LIMIT, len(tweaks), *steps.unbind(2))
+    starts = given_or_usual_starts(model, warm_start, choose=init == "search")
+    layers = [partial(_layer, tweak) for tweak in tweaks]
+    run = advance(model, scout(model, [starts], layers[:SCOUTING_LAYERS], history), layers[SCOUTING_LAYERS:])
+    best, _ = finish(model, run.iterate)
+    coefficients = to_coefficients(model, best.precoder)
+    if run.trail is None:
+        return Result(coefficients, Status.ITERATION_LIMIT, run.steps)
+    trail = torch.cat([run.trail[:, :-1], progress(model, best).unsqueeze(1)], 1)
+    return Result(coefficients, Status.ITERATION_LIMIT, run.steps, *trail.unbind(2))
+
+
+def _layer(tweak: nn.Module, model: UnitModel, iterate: Iterate) -> Iterate:
+    features, weights = describe(model, iterate)
+    overlap = _likeness(model) * iterate.multipliers.served.unsqueeze(1)
+    logarithms = call_tweak(tweak, features, overlap, weights)
+    return step(model, iterate, (LARGEST_TWEAK * (logarithms / LARGEST_TWEAK).tanh()).exp())
 
 
 def describe(model: UnitModel, iterate: Iterate) -> tuple[Tensor, Tensor]:

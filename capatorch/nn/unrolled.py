@@ -14,12 +14,13 @@ from capatorch.nn.layers import Plan, run_layers
 from capatorch.nn.tweaks import NetworkTweak, ScalarTweak
 from capatorch.nn.weights_file import read_weights, write_weights
 from capatorch.optim.beams import from_coefficients
+from capatorch.optim.general.model import working_size
 from capatorch.optim.starts import STARTS
 from capatorch.optim.unit import regularize
 from capatorch.problem import Problem
 from capatorch.solution import Status
 from capatorch.solvers.base import Result, Solver
-from capatorch.solvers.general import departures, general_chunk_size
+from capatorch.solvers.general import departures
 
 SHIPPED = ("default", "no_search", "plain", "threats")
 
@@ -144,7 +145,9 @@ class UnrolledFPBCD(Solver):
         return self.init == "search"
 
     def _chunk_size(self, problem: Problem) -> int:
-        return general_chunk_size(problem) if self._is_general(problem) else super()._chunk_size(problem)
+        if self._is_general(problem):
+            return working_size(problem.gram, problem.num_eavesdroppers)
+        return super()._chunk_size(problem)
 
     def _new_tweak(self, tweaks: str | nn.Module) -> nn.Module:
         if isinstance(tweaks, nn.Module):

@@ -6,10 +6,11 @@ import torch
 from torch import Tensor
 
 from capatorch._utils import records
-from capatorch._utils.batching import chunk_size
+from capatorch._utils.tensors import surely_all
 from capatorch.objectives import SumRate
-from capatorch.optim.general.ascent import Ascent, ascend, begin_all, winners
+from capatorch.optim.general.ascent import Ascent, ascend
 from capatorch.optim.general.implicit import attach_implicit_gradient
+from capatorch.optim.general.iteration import step
 from capatorch.optim.general.model import (
     UnitModel,
     from_coefficients,
@@ -19,6 +20,7 @@ from capatorch.optim.general.model import (
     receive,
     to_coefficients,
 )
+from capatorch.optim.general.scouting import scout, winners
 from capatorch.optim.general.search import searched_starts
 from capatorch.optim.general.starts import Start, best_level, resume, usual_starts
 from capatorch.problem import Problem
@@ -32,11 +34,13 @@ if TYPE_CHECKING:
 
 CLOSED_FORMS = {"mrt": MRT, "rzf": RZF, "zf": ZF}
 
+# After this many steps only the best start of a group goes on.
+SCOUTING_STEPS = 8
 
-def general_chunk_size(problem: Problem) -> int:
-    """Samples to work on at once. Every stream has a column of N and a Q × Q block."""
-    size, eves = problem.gram.shape[-1], problem.num_eavesdroppers
-    return chunk_size(size * (size + eves * eves) // 2, problem.device)
+# The derivative of a quasi-Newton iterate need not settle when the iterate does, and over a long run it can
+# grow without bound. So a sample whose residual is this small gets its limit's derivative instead.
+SETTLED = {torch.float32: 1e-5, torch.float64: 1e-7}
+LONG_RUN = 30
 
 
 def departures(problem: Problem) -> str:
@@ -56,10 +60,15 @@ def solve_general(
     model = prepare(problem)
     if warm_start is None and solver.init in CLOSED_FORMS:
         warm_start = closed_form(str(solver.init), problem)
-    known = [] if warm_start is None else [from_coefficients(model, warm_start)]
-    starts = [resume(model, *known)] if known else usual_starts(model, best_level(model))
-    ascent = _best_ascent(solver, model, starts, known, history)
-    return _result(model, ascent, problem, list(CLOSED_FORMS) if not known and solver.init == "auto" else [])
+    starts = given_or_usual_starts(model, warm_start, choose=True)
+    rivals = list(CLOSED_FORMS) if warm_start is None and solver.init == "auto" else []
+    return _result(model, _best_ascent(solver, model, [starts], history), problem, rivals)
+
+
+def given_or_usual_starts(model: UnitModel, warm_start: Tensor | None, *, choose: bool) -> list[Start]:
+    if warm_start is None:
+        return usual_starts(model, best_level(model), choose=choose)
+    return [resume(model, from_coefficients(model, warm_start))]
 
 
 def search_general(
@@ -69,15 +78,15 @@ def search_general(
     model = prepare(problem)
     with torch.no_grad():
         level = best_level(model)
-        starts = usual_starts(model, level) + searched_starts(model, level, effort)
+        groups = [usual_starts(model, level), *searched_starts(model, level, effort)]
         known = [] if warm_start is None else [from_coefficients(model, warm_start)]
         if model.noise_streams:
             # Allowing noise must never lower the answer.
             quiet = problem.replace(artificial_noise=False, validate=False)
             start = None if warm_start is None else warm_start[..., : problem.num_users]
             known.append(from_coefficients(model, solver.solve(quiet, start).coefficients))
-        starts += [resume(model, precoder) for precoder in known]
-    return _result(model, _best_ascent(solver, model, starts, known, history), problem, list(CLOSED_FORMS))
+        groups += [[resume(model, precoder)] for precoder in known]
+    return _result(model, _best_ascent(solver, model, groups, history), problem, list(CLOSED_FORMS))
 
 
 def closed_form(name: str, problem: Problem) -> Tensor:
@@ -86,15 +95,19 @@ def closed_form(name: str, problem: Problem) -> Tensor:
 
 
 def _best_ascent(
-    solver: "IterativeSolver", model: UnitModel, starts: list[Start], known: list[Tensor], history: bool
+    solver: "IterativeSolver", model: UnitModel, groups: list[list[Start]], history: bool
 ) -> Ascent:
     with torch.set_grad_enabled(torch.is_grad_enabled() and solver.gradient == "unrolled"):
-        copies, iterate = begin_all(model, starts, known)
-        ascents = ascend(copies, iterate, solver.max_iterations, solver.tolerance, history)
-        ascent = records.take(ascents, winners(ascents.best.rank, len(starts)))
+        steps = min(SCOUTING_STEPS, solver.max_iterations) if len(groups[0]) > 1 else 0
+        run = scout(model, groups, [step] * steps, history)
+        ascents = ascend(model.repeat(len(groups)), run, solver.max_iterations, solver.tolerance)
+        ascent = records.take(ascents, winners(ascents.best.rank, len(groups)))
+    precoder, settled = ascent.best.precoder, ascent.residual <= SETTLED[ascent.residual.dtype]
     if solver.gradient == "implicit":
-        return ascent._replace(best=ascent.best._replace(precoder=attach_implicit_gradient(model, ascent)))
-    return ascent
+        precoder = attach_implicit_gradient(model, ascent)
+    elif precoder.requires_grad and solver.max_iterations >= LONG_RUN and not surely_all(~settled):
+        precoder = records.choose(settled, attach_implicit_gradient(model, ascent), precoder)
+    return ascent._replace(best=ascent.best._replace(precoder=precoder))
 
 
 def _result(model: UnitModel, ascent: Ascent, problem: Problem, rivals: list[str]) -> Result:

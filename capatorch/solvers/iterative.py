@@ -15,6 +15,7 @@ from capatorch.optim.beams import (
     silence_insecure,
     to_coefficients,
 )
+from capatorch.optim.general.model import working_size
 from capatorch.optim.implicit import attach_implicit_gradient
 from capatorch.optim.starts import STARTS, matched_beams, zero_forcing_beams
 from capatorch.optim.unit import UnitProblem, regularize
@@ -22,7 +23,7 @@ from capatorch.problem import Problem
 from capatorch.solution import Solution
 from capatorch.solvers.base import Result, Solver, WarmStart
 from capatorch.solvers.compiling import with_kernels
-from capatorch.solvers.general import general_chunk_size, solve_general
+from capatorch.solvers.general import solve_general
 
 Init = Literal["auto", "search", "rzf", "zf", "mrt"] | Solver | WarmStart
 Gradient = Literal["unrolled", "implicit"]
@@ -68,7 +69,7 @@ class IterativeSolver(Solver):
 
     def _chunk_size(self, problem: Problem) -> int:
         if not problem.is_paper_model:
-            return general_chunk_size(problem)
+            return working_size(problem.gram, problem.num_eavesdroppers) * 2
         return super()._chunk_size(problem) * CHUNKS_AT_ONCE
 
     def _solve_general(self, problem: Problem, warm_start: Tensor | None, history: bool) -> Result:

@@ -1,6 +1,5 @@
-"""Repeat the general step until each sample is stationary, from several starts at once."""
+"""Repeat the general step until each sample is stationary."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -8,9 +7,9 @@ from torch import Tensor
 
 from capatorch._utils import records
 from capatorch.optim.general.finish import finish
-from capatorch.optim.general.iteration import Best, Iterate, begin, step
-from capatorch.optim.general.model import UnitModel, pad_streams, receive
-from capatorch.optim.general.starts import Start
+from capatorch.optim.general.iteration import Best, step
+from capatorch.optim.general.model import UnitModel
+from capatorch.optim.general.scouting import Run, progress
 from capatorch.solution import Status
 
 # An earlier iterate may beat the last by this many tolerances and still count as the same optimum.
@@ -28,50 +27,22 @@ class Ascent(NamedTuple):
     served: Tensor
     coalitions: Tensor
     margins: Tensor
+    residual: Tensor
     status: Tensor
     iterations: Tensor
     history: Tensor | None
 
 
-def progress(model: UnitModel, best: Best) -> Tensor:
-    """[B, 2], the WSSR and the objective's value."""
-    rates = best.secrecy.relu()
-    return torch.stack(
-        [(model.weights * rates).sum(1), model.objective.value(rates, best.power, model.weights)], 1
-    )
-
-
-def begin_all(
-    model: UnitModel, starts: Sequence[Start], known: Sequence[Tensor] = ()
-) -> tuple[UnitModel, Iterate]:
-    """One copy of the batch for each start. The last copies never fall below the `known` precoders."""
-    streams = max(start.precoder.shape[2] for start in starts)
-    copies = model.repeat(len(starts))
-    iterate = begin(
-        copies, *records.join([Start(pad_streams(each, streams), served) for each, served in starts])
-    )
-    fresh = records.take(iterate.best, slice(0, len(model.gram) * (len(starts) - len(known))))
-    kept = [Best.at(model, receive(model, pad_streams(precoder, streams))) for precoder in known]
-    return copies, iterate._replace(best=records.join([fresh, *kept]))
-
-
-def winners(ranks: Tensor, copies: int) -> Tensor:
-    """[B], where each sample's best copy stands in a batch that was repeated."""
-    count = len(ranks) // copies
-    return ranks.view(copies, count).argmax(0) * count + torch.arange(count, device=ranks.device)
-
-
-def ascend(
-    model: UnitModel, iterate: Iterate, max_iterations: int, tolerance: float | None, history: bool
-) -> Ascent:
+def ascend(model: UnitModel, run: Run, max_iterations: int, tolerance: float | None) -> Ascent:
     """Step each sample until its `Iterate.residual` is at most `tolerance`."""
+    iterate, history = run.iterate, run.trail is not None
     active = torch.arange(len(model.gram), device=model.gram.device)
     iterations = torch.full_like(active, max_iterations)
-    trail = [progress(model, iterate.best)] if history else []
+    trail = [] if run.trail is None else list(run.trail.unbind(1))
     # Rounding hides anything smaller.
     reachable = None if tolerance is None else max(tolerance, 64 * torch.finfo(iterate.length.dtype).eps)
     part, finished = model, []
-    for count in range(1, max_iterations + 1):
+    for count in range(run.steps + 1, max_iterations + 1):
         iterate = step(part, iterate)
         if history:
             trail.append(trail[-1].index_copy(0, active, progress(part, iterate.best)))
@@ -102,4 +73,4 @@ def ascend(
         ended = torch.arange(len(trail), device=active.device) >= iterations.unsqueeze(1)
         steps = torch.where(ended.unsqueeze(2), progress(model, best).unsqueeze(1), torch.stack(trail, 1))
     shares = iterate.multipliers.served, iterate.merit.coalitions, iterate.merit.margins
-    return Ascent(best, *shares, status, iterations, steps if history else None)
+    return Ascent(best, *shares, iterate.residual, status, iterations, steps if history else None)

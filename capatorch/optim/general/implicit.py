@@ -73,7 +73,8 @@ def _through_root(
         return None
     if torch.is_grad_enabled():
         raise RuntimeError(
-            "implicit gradients have no second derivative, nor torch.func; use gradient='unrolled'"
+            "the gradient of a converged sample works with neither second derivatives nor torch.func; "
+            "use gradient='unrolled' and under 30 iterations"
         )
     with torch.enable_grad():
         unknowns = unknowns.detach().requires_grad_()

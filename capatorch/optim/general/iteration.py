@@ -87,12 +87,14 @@ def step(model: UnitModel, old: Iterate, factors: Tensor | None = None) -> Itera
     bend = curvature(model, old.reception, old.merit, old.slope, old.multipliers.sharpness, factors)
     solved = recall(old.memory, partial(precondition, model, bend), torch.stack([old.slope, precoder], 3))
     direction, multiplier = within_budget(old.reception, solved.where(solved.isfinite(), 0.0))
-    promise = inner(old.slope, direction).abs()
+    # In two parts, which keep their precision where the gradient and the budget's pull cancel.
+    pull, unused = old.slope - multiplier * precoder, (1 - 8 * eps - old.reception.power).relu()
+    promise = inner(pull, direction).abs() + multiplier.view(-1) * unused / 2
     residual = ((promise + old.merit.gap) / old.merit.scale.where(old.merit.scale != 0, 1.0)).detach()
     residual = residual.where(solved.sum((1, 2, 3)).isfinite(), torch.nan)
-    # Below this, rounding alone would steer, and would also fill the unrolled gradient with noise.
+    # The merit cannot show a smaller change, but the gradient goes on steering down to its square.
     rounding = 8 * eps * (old.merit.value.abs() + old.merit.scale)
-    moving = promise > rounding
+    moving = promise > rounding * eps
 
     length = old.length.view(-1, 1, 1)
     trial = receive(model, precoder + length * direction)
@@ -107,7 +109,7 @@ def step(model: UnitModel, old: Iterate, factors: Tensor | None = None) -> Itera
     slope = gradient(model, reception, merit)
 
     move = reception.precoder - precoder
-    fall, expected = old.slope - slope + multiplier * move, length * (old.slope - multiplier * precoder)
+    fall, expected = old.slope - slope + multiplier * move, length * pull
     memory = remember(old.memory, move, fall, expected, accepted & ~renewing)
     memory = records.apply(lambda values: values * (length >= SHORTEST_STEP), memory)
     best = better(old.best, Best.at(model, reception))

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from capatorch._utils.batching import chunk_size
 from capatorch._utils.gram import make_definite, without_null_space
 from capatorch._utils.tensors import abs2, diagonal, identity, negligible
 from capatorch.objectives import Objective
@@ -87,6 +88,12 @@ class Reception(NamedTuple):
     def sensitivity(self) -> Tensor:
         """[B, K], γ / (1 + γ): the nats that a user gains as its signal grows e-fold."""
         return self.signal / (self.signal + self.interference)
+
+
+def working_size(gram: Tensor, num_eavesdroppers: int) -> int:
+    """Samples to work on at once. Every stream has a column of N and a Q × Q block."""
+    size = gram.shape[-1]
+    return chunk_size(size * (size + num_eavesdroppers**2), gram.device)
 
 
 def prepare(problem: Problem) -> UnitModel:

@@ -38,10 +38,11 @@ STYLES = NULLING, WARY, JAMMING
 
 
 class Start(NamedTuple):
-    """A precoder [B, N, S], and whom it serves [B, K]."""
+    """A precoder [B, N, S], whom it serves [B, K], and perhaps a `known` one never to fall below."""
 
     precoder: Tensor
     served: Tensor
+    known: Tensor | None = None
 
 
 def usual_starts(model: UnitModel, level: Tensor, *, choose: bool = True) -> list[Start]:
@@ -114,7 +115,7 @@ def resume(model: UnitModel, precoder: Tensor) -> Start:
     level = total.detach().clamp_max(1).where(~silent, 1.0)
     seeds = regularized_start(model, served, JAMMING, level).precoder
     seeds = seeds * torch.where(silent, 1.0, SEED_SHARE**0.5).view(-1, 1, 1).to(level.dtype)
-    return Start(precoder.where(sent.unsqueeze(1), pad_streams(seeds, precoder.shape[2])), served)
+    return Start(precoder.where(sent.unsqueeze(1), pad_streams(seeds, precoder.shape[2])), served, precoder)
 
 
 def _regularized(channels: Tensor, prices: Tensor, level: Tensor) -> Tensor:
