@@ -131,6 +131,13 @@ def test_any_model(model):
     check_solver(Regularised(), ordinary_problem().replace(**model))
 
 
+@pytest.mark.parametrize(
+    "solver", [ct.NullSpaceNoise(), ct.AcceleratedFP(max_iterations=3)], ids=["null", "fp"]
+)
+def test_our_solvers_under_another_model(solver):
+    check_solver(solver, ordinary_problem().replace(**MODELS["lone"], **MODELS["noise"]))
+
+
 @pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])
 def test_an_aperture_in_either_precision(dtype, device):
     check_solver(ct.RZF(), ct.Scenario(num_users=2, power=1e-3).sample(3, dtype=dtype, device=device))

@@ -45,8 +45,9 @@ def trials(drops: int, compiled: bool) -> dict[str, Trial]:
         add(name, _solve, few if slow else drops, build=build, model=MODEL_OF.get(name))
     # Enough matrices for one call of eigh to pass what cuSOLVER is reported to take.
     add("fpbcd, one iteration", _solve, 3 * drops, build=partial(FPBCD, max_iterations=1, tolerance=None))
-    add("accelerated, artificial noise", _solve, few, build=AcceleratedFP, model=JAMMING)
-    add("accelerated, max-min", _solve, few, build=AcceleratedFP, model={"objective": MaxMin()})
+    general = partial(AcceleratedFP, max_iterations=20)
+    add("accelerated, artificial noise", _solve, few, build=general, model=JAMMING)
+    add("accelerated, max-min", _solve, few, build=general, model={"objective": MaxMin()})
     if compiled:
         add("pretrained, compiled", _solve, drops, build=_compiled_network)
     add("gradient, unrolled", _differentiate, few, build=UnrolledFPBCD.pretrained)

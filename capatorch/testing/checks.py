@@ -113,8 +113,7 @@ def _check_batch_independence(solver: nn.Module, problem: Problem) -> None:
 
 
 def _check_degenerate_scenes(solver: nn.Module, problem: Problem, gradients: bool) -> None:
-    scenes_by_reason: dict[str, list[str]] = {}
-    for name, scene in degenerate_problems(problem):
+    def fault(scene: Problem) -> str | None:
         try:
             solution = _solve(solver, scene)
             truth = true_figures(scene, solution)
@@ -123,10 +122,18 @@ def _check_degenerate_scenes(solver: nn.Module, problem: Problem, gradients: boo
             if gradients:
                 check_finite_gradients(solver, scene)
         except Exception as error:
-            scenes_by_reason.setdefault(_reason(error), []).append(name)
-    if scenes_by_reason:
-        lines = (f"\n  with {'; '.join(names)}: {reason}" for reason, names in scenes_by_reason.items())
-        raise AssertionError("".join(lines))
+            return _reason(error)
+        return None
+
+    scenes = dict(degenerate_problems(problem))
+    # One batch is far quicker for a solver that iterates. Single scenes then tell where a fault lies.
+    if together := fault(Problem.cat(scenes.values())):
+        names_by_fault: dict[str, list[str]] = {}
+        for name, scene in scenes.items():
+            if found := fault(scene):
+                names_by_fault.setdefault(found, []).append(name)
+        lines = (f"\n  with {'; '.join(names)}: {found}" for found, names in names_by_fault.items())
+        raise AssertionError("".join(lines) or together)
 
 
 @torch.no_grad()
