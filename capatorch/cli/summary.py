@@ -103,7 +103,10 @@ def _model(problem: Problem) -> str:
     labels = collusion if isinstance(collusion, str) else ",".join(map(str, collusion))
     interference = "cancelled" if problem.threat.cancels_interference else "not cancelled"
     noise = "artificial noise" if problem.artificial_noise else "no artificial noise"
-    return f"collusion {labels}, interference {interference}, {noise}, {problem.objective!r}"
+    objective = problem.objective
+    words = [f"collusion {labels}", f"interference {interference}", noise, f"objective {objective.name}"]
+    settings = ((name, value) for name, value in vars(objective).items() if isinstance(value, Tensor))
+    return ", ".join(words + [f"{name} {_span(values)}" for name, values in settings if values.numel()])
 
 
 def _span(values: Tensor, form: str = ".4g") -> str:

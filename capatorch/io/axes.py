@@ -170,6 +170,8 @@ def readings(kind: Kind, variables: Members, *, drops_last: bool, apart: bool) -
         others = [*_with_parts(kind, shapes, drops_last), *others]
     if kind == "channels" and apart:
         others += _of_one_receiver(shapes, taken=chosen is not None)
+    if kind == "channels" and chosen is not None:
+        others += _with_drops_for_antennas(chosen, fitting)
     if chosen is None:
         return sorted(_distinct(others + fitting), key=_oddness), False
     return _distinct([chosen, *others]), True
@@ -208,13 +210,34 @@ def _without_single_axes(
 
 
 def _of_one_receiver(shapes: Sequence[Shape], *, taken: bool) -> list[Layout]:
-    """A matrix may hold one receiver's drops. Their number tends to be large, or round in decimal."""
+    """A matrix may hold one receiver's drops."""
     if len(set(shapes)) > 1 or len(_squeezed(shapes[0])) != 2 or len(shapes[0]) != 2:
         return []
     rows, columns = shapes[0]
-    if taken and not (columns > 1024 or (columns >= 50 and columns % 10 == 0)):
+    if taken and not _is_like_drops(columns):
         return []
     return _named("channels", ("drop", "antenna") if rows > columns else ("antenna", "drop"), shapes)
+
+
+def _with_drops_for_antennas(read: Layout, fitting: Sequence[Layout]) -> list[Layout]:
+    """What passes for very many antennas may be the drops, if another axis is more like antennas."""
+    if len(read.names) != 3 or not _is_like_drops(read.last):
+        return []
+    exchange = {"drop": "antenna", "antenna": "drop"}
+    exchanged = Layout(read.kind, tuple(exchange.get(name, name) for name in read.names), read.shapes)
+    return [
+        layout
+        for layout in (*fitting, exchanged)
+        if layout.sizes[0][0] == read.last
+        and layout.receivers <= layout.last < read.last
+        and layout.last > 2
+        and layout.last.bit_count() == 1
+    ]
+
+
+def _is_like_drops(count: int) -> bool:
+    """Drops tend to be many, or round in decimal. Antennas are seldom either."""
+    return count > 1024 or (count >= 50 and count % 10 == 0)
 
 
 def _usual_orders(kind: Kind, rank: int, drops_last: bool) -> list[Names]:

@@ -62,8 +62,10 @@ def test_a_batch_prints_a_summary_that_is_the_same_from_each_form(solve, name):
 
 @pytest.mark.parametrize("name", SOLVERS)
 def test_every_solver(solve, name, device):
-    solve(f"drops.csv --solver {name} --device {device} --output out/s.npz")
-    assert_close(load_solution("out/s.npz").wssr, SOLVERS[name]()(read_problem("drops.csv")).wssr)
+    jams = name == "null_space_noise"
+    solve(f"drops.csv --solver {name} --device {device} --output out/s.npz {'--artificial-noise' * jams}")
+    expected = SOLVERS[name]()(read_problem("drops.csv", artificial_noise=jams))
+    assert_close(load_solution("out/s.npz").wssr, expected.wssr)
 
 
 def test_options_reach_the_problem(solve):
@@ -115,6 +117,7 @@ def test_the_default_solver_sends_noise_where_it_helps(solve, folder):
 
 def test_floors_that_are_missed_show_as_infeasible(solve, folder):
     out = solve("positions.csv --solver rzf --objective min_power --floors 0,0,0,50 -o rates.csv")
+    assert "objective min_power, floors 0 to 50\n" in out
     assert "(infeasible)" in out
     assert "Value of min_power -1e-05" in out
     row = next(csv.DictReader((folder / "rates.csv").read_text(encoding="utf-8").splitlines()))

@@ -11,7 +11,7 @@ from tests.io.files import cell, channels, positions, write
 
 pytestmark = pytest.mark.filterwarnings("error")
 UNIT = {"power": 1.0, "noise": 1.0}
-H, ONE = channels(5, 3, 8), channels(200, 1, 8)
+H, ONE, MANY = channels(5, 3, 8), channels(200, 1, 8), channels(100, 3, 8)
 
 # The format, what is stored, the axes that the warning must offer, and the channels that they give.
 DOUBTFUL = {
@@ -20,6 +20,8 @@ DOUBTFUL = {
     "a cell of rows": ("v5", cell(H[0, :, None]), "antenna,receiver", H[0]),
     "one receiving antenna": ("npz", H[:, :, None], "drop,receiver,antenna", H),
     "one receiver's drops": ("v5", ONE[:, 0].T, "antenna,drop", ONE),
+    "drops last in NumPy": ("npz", MANY.transpose(1, 2, 0), "receiver,antenna,drop", MANY),
+    "drops in the middle": ("v5", MANY.transpose(1, 0, 2), "receiver,drop,antenna", MANY),
     "parts second": ("npz", np.stack([H.real, H.imag], 1), "drop,part,receiver,antenna", H),
     "parts first": ("npz", np.stack([H[0].real, H[0].imag]), "part,receiver,antenna", H[0]),
     "parts last": ("v5", np.stack([H[0].real, H[0].imag], -1), "receiver,antenna,part", H[0]),
@@ -29,7 +31,7 @@ DOUBTFUL = {
 @pytest.mark.parametrize(("form", "stored", "axes", "expected"), DOUBTFUL.values(), ids=DOUBTFUL)
 def test_a_warning_gives_the_axes_for_both_readings(tmp_path, form, stored, axes, expected):
     path = write(tmp_path, form, user_channels=stored, **UNIT)
-    with pytest.warns(UserWarning, match=f"could also be `axes={axes}`") as caught:
+    with pytest.warns(UserWarning, match=f"could also be .*`axes={axes}`") as caught:
         usual = read_problem(path)
     assert [warning.filename for warning in caught] == [__file__]
     assert_array_equal(read_problem(path, axes=axes).links.values, expected)
@@ -62,6 +64,7 @@ def test_a_refusal_offers_them_too(tmp_path, form, stored, axes, expected):
         ("v5", (1, 8, 500), (1, 8, 500)),
         ("v5", (1, 8, 3), (2, 8, 3)),
         ("v5", (2, 8, 2), (0, 0)),
+        ("npz", (20, 4, 100), (20, 2, 100)),
         ("npz", (1, 4, 8), (1, 1, 8)),
         ("npz", (100, 1, 8), (0,)),
     ],

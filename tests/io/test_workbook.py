@@ -1,4 +1,5 @@
 import datetime
+import zipfile
 
 import openpyxl
 import pytest
@@ -31,6 +32,16 @@ VARIANTS = {
 @pytest.mark.parametrize("rows", VARIANTS.values(), ids=VARIANTS)
 def test_workbooks_as_people_keep_them(tmp_path, rows, decimal):
     assert read(tmp_path, rows, decimal=decimal) == [USER[1:], EVE[1:]]
+
+
+def test_formulas_give_their_saved_results(tmp_path):
+    read(tmp_path, [HEADER, [*USER[:3], 777], EVE])
+    # As Excel saves a formula that gives a number, and one that gives empty text.
+    results = b"<f>4*5</f><v>20</v></c><c r='E2' t='str'><f>T(1)</f><v></v>"
+    with zipfile.ZipFile(tmp_path / "site.xlsx") as old, zipfile.ZipFile(tmp_path / "new.xlsx", "w") as new:
+        for name in old.namelist():
+            new.writestr(name, old.read(name).replace(b"<v>777</v>", results))
+    assert read_problem(tmp_path / "new.xlsx").links.positions.tolist() == [USER[1:], EVE[1:]]
 
 
 def test_two_sheets_of_positions_need_a_choice(tmp_path):
