@@ -29,7 +29,7 @@ class Campaign(torch.utils.data.Dataset):
 
     def __getitem__(self, index):
         channels = self.channels[index]
-        return ct.Problem.from_channels(channels[:-2], channels[-2:], power=0.1, noise=1e-12)  # watts
+        return ct.Problem.from_channels(channels[:-2], channels[-2:], power="20 dBm", noise="-90 dBm")
 
 
 def write_stand_in(path, num_drops):
