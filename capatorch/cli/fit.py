@@ -126,7 +126,10 @@ def _report(metrics: Mapping[str, float], stage: str, label: str) -> str:
     for title, name, form in COLUMNS:
         if rivals := group(f"{name}_of"):
             columns[title] = [format(value, form) for value in (metrics[f"{stage}/{name}"], *rivals.values())]
-    columns["Network's share"] = ["", *(f"{share:.2%}" for share in shares.values())]
+    columns["Network's share"] = [
+        "",
+        *(f"{share:.2%}" if abs(share) < 1000 else "-" for share in shares.values()),
+    ]
     worst, layers = metrics[f"{stage}/share_first_percentile"], group("wssr_by_layer").values()
     lines = [
         f"Mean {label} over {metrics[f'{stage}/num_drops']:,.0f} drops\n",

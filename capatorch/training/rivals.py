@@ -9,6 +9,7 @@ import torch
 from torch import nn
 
 from capatorch.registry import SolverSpec, build_solver
+from capatorch.solvers.base import is_built_in
 from capatorch.solvers.compiling import with_kernels
 from capatorch.training.batch import Answer, Batch
 
@@ -65,7 +66,8 @@ class Rivals:
             try:
                 answers[name] = batch.answer(solver, num_batches * len(batch.problem))
             except (ValueError, NotImplementedError) as error:
-                if not answers or batch.problem.is_paper_model:
+                # In the paper's model, the error of a user's solver is more likely a fault than a refusal.
+                if not answers or (batch.problem.is_paper_model and not is_built_in(solver)):
                     raise
                 del self.solvers[name]
                 if self._chosen:

@@ -35,7 +35,7 @@ def reported_wssr(capsys):
 
 
 def mean_wssr(solver):
-    settings = yaml.safe_load((SAMPLES / "version1_saved.yaml").read_text())["data"]
+    settings = yaml.safe_load((SAMPLES / "version1_saved.yaml").read_text("utf-8"))["data"]
     (batch,) = BeamformingData(**settings).test_dataloader()
     return solver(batch.problem).wssr.mean().item()
 
@@ -55,7 +55,9 @@ def test_runs_without_a_logger_keep_apart_and_dotted_settings_apply():
     arguments = ["fit", "--config=fading", "--data.scenario.num_users=2", "--trainer.logger=false"]
     arguments += ["--trainer.max_steps=1", "--trainer.enable_checkpointing=false"]
     assert main(arguments) == main(arguments) == 0
-    scenario = yaml.safe_load(Path("runs/fading/version_1/config.yaml").read_text())["data"]["scenario"]
+    scenario = yaml.safe_load(Path("runs/fading/version_1/config.yaml").read_text("utf-8"))["data"][
+        "scenario"
+    ]
     assert (scenario["kind"], scenario["num_users"]) == ("fading", 2)
 
 
@@ -82,9 +84,9 @@ def test_the_command_printed_at_an_interrupt_resumes_to_the_same_weights(capsys,
         assert main(["fit", CONFIG, f"--trainer.callbacks={__name__}.PressControlC"]) == 130
     signal.signal(signal.SIGINT, handler)
     command = re.search("Resume with: capatorch (.*)", capsys.readouterr().err)[1]
-    assert main(shlex.split(command)) == 0
+    assert main(shlex.split(command.replace("\\", "/"))) == 0
     assert torch.equal(trained(2), trained(0))
-    assert yaml.safe_load((RUN / "version_2/config.yaml").read_text())["ckpt_path"] is None
+    assert yaml.safe_load((RUN / "version_2/config.yaml").read_text("utf-8"))["ckpt_path"] is None
 
 
 def test_version_1_files_still_load_and_resume():
@@ -148,7 +150,7 @@ def test_training_and_testing_on_a_channel_file(capsys):
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_a_config_saved_on_windows_gives_the_same_run(encoding):
-    Path("version1.yaml").write_text((SAMPLES / "version1.yaml").read_text(), encoding, newline="\r\n")
+    Path("version1.yaml").write_text((SAMPLES / "version1.yaml").read_text("utf-8"), encoding, newline="\r\n")
     assert main(["fit", CONFIG]) == main(["fit", "-c", "version1.yaml"]) == 0
     assert torch.equal(trained(0), trained(1))
 

@@ -18,7 +18,8 @@ CONFIG = f"--config={Path(__file__).parent / 'samples' / 'version1.yaml'}"
 
 def on_two_processes(*arguments):
     environment = os.environ | {"PYTHONPATH": str(ROOT), "MASTER_ADDR": "127.0.0.1"}
-    environment["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
+    if sys.platform != "win32":
+        environment["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
     command = [sys.executable, "-m", "capatorch", *arguments, "--trainer.devices=2", "--trainer.strategy=ddp"]
     result = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=600)
     assert result.returncode == 0, result.stderr

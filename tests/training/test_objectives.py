@@ -11,7 +11,7 @@ from capatorch.training.batch import Batch
 from capatorch.training.evaluation import share
 from capatorch.training.losses import current_distance
 from capatorch.training.merit import FLOOR_MARGIN
-from tests.training.small_runs import small_data, small_trainer
+from tests.training.small_runs import SCENARIO, Regularizer, small_data, small_trainer, weights_of
 from tests.training.test_own_modules import module_of, validate
 
 # Two users on antennas of their own, with gains 4 and 1, and a budget of 10.
@@ -120,20 +120,35 @@ def test_the_distance_of_artificial_noise_is_blind_to_its_rotation():
     torch.testing.assert_close(current_distance(problem, streams[..., :2], streams), noise_power / 10)
 
 
-def refuse_other_models(self, problem, **_):
-    raise ValueError("only the paper's model")
-
-
-def test_a_baseline_that_cannot_serve_the_model_is_left_out(monkeypatch, recwarn):
-    monkeypatch.setattr(ct.FPBCD, "solve", refuse_other_models)
+def test_a_baseline_that_cannot_serve_the_model_is_left_out(recwarn):
     data = small_data(scenario=ct.Problem.cat([APART.replace(objective=MaxMin())] * 10))
     metrics = validate(module_of(Powers(1.0, 1.0), baselines=["fpbcd", "zf"]), data)
     assert "val_objective_of/zf" in metrics and "val_objective_of/fpbcd" not in metrics
     assert not [warning for warning in recwarn if "left out" in str(warning.message)], "nobody chose these"
-    with pytest.warns(UserWarning, match="fpbcd is left out: only the paper's"):
+    with pytest.warns(UserWarning, match="fpbcd is left out: .*AcceleratedFP"):
         validate(module_of(Powers(1.0, 1.0), baselines=["fpbcd"]), data)
-    with pytest.raises(ValueError, match="only the paper's"):
+    with pytest.raises(ValueError, match="AcceleratedFP"):
         validate(module_of(Powers(1.0, 1.0), reference="fpbcd"), data)
+
+
+def test_a_baseline_that_serves_only_part_of_a_mixture_is_left_out():
+    scenario = SCENARIO | {"artificial_noise": {"choice": [True, False]}}
+    module = module_of(Regularizer(), baselines=["null_space_noise"])
+    with pytest.warns(UserWarning, match="null_space_noise is left out"):
+        metrics = validate(module, small_data(scenario=scenario, evaluation_batch_size=1))
+    assert [tag for tag in metrics if tag.startswith("val_wssr_of")] == ["val_wssr_of/rzf"]
+
+
+@pytest.mark.parametrize("objective", OBJECTIVES, ids=lambda o: o.name)
+def test_the_unrolled_network_trains_for_any_model_with_an_exact_target(objective):
+    scenario = SCENARIO | {"num_users": 2, "num_eavesdroppers": 2, "objective": objective}
+    scenario |= {"collusion": "none", "cancels_interference": False, "artificial_noise": True}
+    exact, solver = ct.AcceleratedFP(max_iterations=3), ct.UnrolledFPBCD(2)
+    module = module_of(solver, loss={"relative_objective": 1, "distance": 0.1}, target=exact, reference=exact)
+    trainer = small_trainer(max_epochs=1)
+    trainer.fit(module, small_data(scenario=scenario, batches_per_epoch=2))
+    assert module._skipped_steps == 0 and weights_of(solver).any()
+    assert 0.7 < trainer.callback_metrics["val/share"] < 1.1
 
 
 def test_a_sum_rate_loss_for_another_objective_gets_a_warning():
