@@ -22,6 +22,8 @@ SHARPENING, SLOW_SHARE = 1.5, 0.4
 LEAST_SHARE = 0.1
 # Below this share of a rate the objective goes on as a straight line, so an insecure user still has a slope.
 KNEE_SHARE = 0.1
+# This share of a user's best rate keeps the merit's scale off zero where nobody can be served securely.
+LEAST_STAKE = 1e-4
 
 
 class Multipliers(NamedTuple):
@@ -94,7 +96,7 @@ def anchors(model: UnitModel, reception: Reception) -> tuple[Tensor, Tensor, Ten
     """The `knees`, `sensitivity` and `power` of multipliers that are made at this point."""
     tiny = negligible(reception.power)
     rates = (reception.signal / reception.interference).log1p()
-    knees = KNEE_SHARE * torch.where(reception.secrecy > 0, reception.secrecy, rates) + tiny
+    knees = KNEE_SHARE * torch.where(reception.secrecy > 0, reception.secrecy, rates) + tiny**2
     return knees, reception.sensitivity * BITS_PER_NAT + tiny, reception.power + tiny
 
 
@@ -148,8 +150,7 @@ def assess(model: UnitModel, reception: Reception, multipliers: Multipliers) -> 
 
     weigh = _soft_minimum if model.objective._has_kinks else _extended
     value, gap, drift, weights, power_price, stiffness, margins = weigh(model, reception, rates, multipliers)
-    # The second part keeps the scale off zero where nobody can be served securely.
-    at_stake = rates.abs() + eps**0.5 * model.snr.log1p()
+    at_stake = rates.abs() + LEAST_STAKE * model.snr.log1p()
     scale = (weights.abs() * at_stake).sum(1) + power_price.abs() * reception.power
     slopes = coalitions * (smooth / leaked) / (1 + smooth)
     weights, stiffness = weights * BITS_PER_NAT, stiffness * BITS_PER_NAT
@@ -172,7 +173,7 @@ def _extended(
 ) -> tuple[Tensor, ...]:
     """A smooth objective, continued below the knees."""
     served, objective = multipliers.served, model.objective
-    above = rates.maximum(multipliers.knees).where(served, negligible(rates))
+    above = rates.maximum(multipliers.knees).where(served, negligible(rates) ** 2)
     value, weights, on_power = objective._slopes(above, reception.power, model.weights)
     weights = weights.where(served, 0.0)
     value = value + (weights * (rates - above)).sum(1)

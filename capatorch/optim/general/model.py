@@ -119,7 +119,8 @@ def receive(model: UnitModel, precoder: Tensor) -> Reception:
     powers = abs2(precoder).sum(1, keepdim=True)
     total = powers.sum((1, 2))
     # Vanishing streams become zero before they become slow denormals.
-    precoder = precoder * ((powers > negligible(total) ** 2) * total.clamp_min(1).rsqrt().view(-1, 1, 1))
+    audible = powers > torch.finfo(total.dtype).eps ** 2 * total.view(-1, 1, 1) + negligible(total) ** 3
+    precoder = precoder * (audible * total.clamp_min(1).rsqrt().view(-1, 1, 1))
     return listen(model, precoder, torch.bmm(model.channels, precoder), total.clamp_max(1))
 
 
