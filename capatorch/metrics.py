@@ -31,6 +31,12 @@ class Score:
         wssr: [...], the weighted secrecy sum-rate in bit/s/Hz.
         value: [...], the value of the problem's objective. For the default one it is `wssr`.
         artificial_noise_power: [...], what is sent as noise, beside `power`.
+
+    Examples:
+        >>> truth = ct.FadingScenario(num_users=3).sample(4)
+        >>> score = ct.RZF()(ct.draw_estimate(truth, user_error=0.1)).evaluate(truth)
+        >>> score.secrecy_rates.shape, score.wssr.shape
+        (torch.Size([4, 3]), torch.Size([4]))
     """
 
     rates: Tensor
@@ -59,22 +65,55 @@ class Score:
 
 
 def rates(problem: Problem, coefficients: TensorLike) -> Tensor:
-    """[..., K], each user's rate in bit/s/Hz."""
+    r"""[..., K], each user's rate $\log_2(1 + \gamma_k)$ in bit/s/Hz.
+
+    With the fields $E = H W$, the SINR is the paper's (10). Streams of artificial noise join the sum.
+
+    $$\gamma_k = \frac{|E_{kk}|^2}{\sigma_k^2 + \sum_{i \ne k} |E_{ki}|^2}$$
+
+    Examples:
+        >>> problem = ct.Problem.from_gram([[3, 1], [1, 1]], num_users=1, power=3.0, noise=3.0)
+        >>> round(ct.metrics.rates(problem, [[1.0], [0.0]]).item(), 3)
+        2.0
+    """
     return _score(problem, coefficients).rates
 
 
 def leakage(problem: Problem, coefficients: TensorLike) -> Tensor:
-    """[..., K], the rate in bit/s/Hz at which each stream leaks."""
+    r"""[..., K], the rate $\log_2(1 + \Gamma_k)$ in bit/s/Hz at which each stream leaks.
+
+    In the paper's (12), $\Gamma_k = \sum_q |E_{qk}|^2 / \sigma_q^2$ over all eavesdroppers, with the fields
+    $E = H W$. `Threat` has the general form.
+
+    Examples:
+        >>> problem = ct.Problem.from_gram([[3, 1], [1, 1]], num_users=1, power=3.0, noise=3.0)
+        >>> round(ct.metrics.leakage(problem, [[1.0], [0.0]]).item(), 3)
+        0.415
+    """
     return _score(problem, coefficients).leakage
 
 
 def power(problem: Problem, coefficients: TensorLike) -> Tensor:
-    """[..., K], each current's power in A²."""
+    r"""[..., K], each current's power $\int |J_k|^2 = w_k^H H w_k$ in A². The paper's (13) bounds their sum.
+
+    Examples:
+        >>> problem = ct.Problem.from_gram([[3, 1], [1, 1]], num_users=1, power=3.0, noise=3.0)
+        >>> round(ct.metrics.power(problem, [[1.0], [0.0]]).item(), 3)
+        3.0
+    """
     return _score(problem, coefficients).power
 
 
 def wssr(problem: Problem, coefficients: TensorLike) -> Tensor:
-    """[...], the weighted secrecy sum-rate in bit/s/Hz."""
+    r"""[...], the weighted secrecy sum-rate in bit/s/Hz, which the paper's (13) maximises.
+
+    $$\sum_k \alpha_k \big(\log_2(1 + \gamma_k) - \log_2(1 + \Gamma_k)\big)^+$$
+
+    Examples:
+        >>> problem = ct.Problem.from_gram([[3, 1], [1, 1]], num_users=1, power=3.0, noise=3.0)
+        >>> round(ct.metrics.wssr(problem, [[1.0], [0.0]]).item(), 3)
+        1.585
+    """
     return _score(problem, coefficients).wssr
 
 

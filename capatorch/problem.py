@@ -234,22 +234,27 @@ class Problem:
 
     @property
     def batch_shape(self) -> torch.Size:
+        """The leading axes, written [...] in shapes. A single problem has none."""
         return self.power.shape
 
     @property
     def num_users(self) -> int:
+        """K."""
         return self.weights.shape[-1]
 
     @property
     def num_eavesdroppers(self) -> int:
+        """Q."""
         return self.gram.shape[-1] - self.num_users
 
     @property
     def dtype(self) -> torch.dtype:
+        """complex64 or complex128. Solvers work in this precision."""
         return self.gram.dtype
 
     @property
     def device(self) -> torch.device:
+        """Where solvers work."""
         return self.gram.device
 
     @property

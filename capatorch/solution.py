@@ -51,6 +51,13 @@ class Solution(Score):
         objective_history: the same without (·)⁺, which is what iterative solvers never lower.
         artificial_noise_coefficients: [..., N, L], the noise streams' currents; L = 0 where there are none.
         given_precoder: [..., M, K + L], what `from_precoder` got, within the budget. Otherwise None.
+
+    Examples:
+        >>> solution = ct.RZF()(ct.FadingScenario(num_users=3, num_antennas=8).sample(4))
+        >>> solution.rates.shape, solution.precoder().shape
+        (torch.Size([4, 3]), torch.Size([4, 8, 3]))
+        >>> ct.Status(solution[0].status.item()).name
+        'CONVERGED'
     """
 
     coefficients: Tensor

@@ -23,13 +23,16 @@ def equal_shares(weights: Tensor) -> Tensor:
 
 
 def matched_beams(gram: Tensor, weights: Tensor) -> Beams:
-    """Maximum ratio transmission at equal powers, for users of positive weight."""
+    """Matched beams on `gram` [B, N, N] at equal powers, where `weights` [B, K] are positive."""
     columns = torch.eye(gram.shape[-1], weights.shape[1], dtype=gram.dtype, device=gram.device)
     return transmit(measure(gram, columns.repeat(len(gram), 1, 1)), equal_shares(weights), weights)
 
 
 def regularized_beams(gram: Tensor, weights: Tensor, regularization: float | None = None) -> Beams:
-    """Columns of (H + rI)⁻¹ at equal powers, for users of positive weight. By default r counts those."""
+    """Columns of (H + rI)⁻¹ at equal powers, for `gram` [B, N, N] and users of positive `weights` [B, K].
+
+    By default r counts those users.
+    """
     shares = equal_shares(weights)
     price = shares if regularization is None else shares.sign() / regularization
     return transmit(beam_directions(gram, price, price), shares, weights)

@@ -30,6 +30,13 @@ class Result(NamedTuple):
         iterations: [B], or one number for all.
         history: [B, T + 1], the WSSR at the start and after each iteration.
         objective_history: [B, T + 1], what the iteration raises; by default `history`.
+
+    Examples:
+        >>> class Unfinished(ct.Solver):
+        ...     def solve(self, problem):
+        ...         return ct.Result(ct.RZF()(problem).coefficients, ct.Status.ITERATION_LIMIT, iterations=7)
+        >>> Unfinished()(ct.Scenario().sample(2)).iterations
+        tensor([7, 7])
     """
 
     coefficients: Tensor

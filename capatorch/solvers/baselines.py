@@ -58,7 +58,10 @@ class RZF(Solver):
 
 
 class ZF(Solver):
-    """Zero-forcing, the paper's (69) and (70): nulls at every other receiver, and weighted water-filling.
+    r"""Zero-forcing, the paper's (69) and (70): nulls at every other receiver, and weighted water-filling.
+
+    Beam $k$ is column $k$ of $H^{-1}$, and gets the power
+    $p_k = (\mu \alpha_k - \sigma_k^2 [H^{-1}]_{kk})^+$ at the level $\mu$ that spends the budget.
 
     A user whose channel lies in the span of the others' stays silent, and its sample gets
     `Status.NO_ZERO_FORCING`.

@@ -15,19 +15,33 @@ from capatorch.solvers.iterative import Gradient, Init, IterativeSolver
 
 
 class FPBCD(IterativeSolver):
-    """Fractional programming by block coordinate descent, with λ by bisection.
+    r"""Fractional programming by block coordinate descent: the paper's Algorithm 1, for the paper's model.
 
-    The objective never falls, and the result is differentiable in everything that made the problem.
+    An iteration updates the prices $A_k$ and $C_k$ by (32), (34) and (36), and then the currents by (51):
+
+    $$w_k = \sqrt{b_k (1 + \gamma_k) A_k} \, (\lambda I + D_k^2 H)^{-1} e_k, \qquad
+    D_k^2 = \mathrm{diag}(A_1 \dots A_K, C_k \dots C_k),$$
+
+    where $\lambda$ is the root of the power equation (60). The objective never falls, and the result is
+    differentiable in everything that made the problem.
 
     Args:
-        init: "rzf", "zf", "mrt", another solver, or a warm start. "auto" starts from RZF, and returns
-            ZF's or MRT's answer for any sample where that ends up better.
+        init: "rzf", "zf", "mrt", "search" (for whom to serve), another solver, or a warm start. "auto"
+            starts from RZF, and returns ZF's or MRT's answer for any sample where that ends up better.
         max_iterations: the most iterations for any sample.
-        tolerance: a sample stops once its objective rises by no more than this share. None runs
-            every iteration and never waits for the device.
+        tolerance: a sample stops once its objective rises by no more than this share. It is
+            `CONVERGED` only if `optim.power_gap` is within ten tolerances too. None runs every iteration
+            and never waits for the device.
         gradient: "unrolled" differentiates the iterations that ran. "implicit" differentiates the
             fixed point, in memory that does not grow with them; it is as accurate as the convergence.
         as_printed: run the paper's Algorithm 1 with its errors, which docs/departures.md lists.
+
+    Examples:
+        >>> solution = ct.FPBCD(init="mrt", max_iterations=5)(ct.Scenario().sample(3), history=True)
+        >>> solution.history.shape
+        torch.Size([3, 6])
+        >>> bool((solution.objective_history.diff() >= 0).all())
+        True
     """
 
     _auto_start = "rzf"

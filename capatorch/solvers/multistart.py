@@ -40,6 +40,12 @@ class MultiStart(IterativeSolver):
         effort: how many sets each round keeps. Time grows about in proportion.
         max_iterations: for the polishing.
         tolerance: for the polishing.
+
+    Examples:
+        >>> crowd = ct.FadingScenario(num_users=5, num_eavesdroppers=1, num_antennas=2, power=1e4).sample(3)
+        >>> solution = ct.MultiStart()(crowd)
+        >>> (solution.secrecy_rates > 0.01).sum(-1)  # two antennas can null the eavesdropper for one user
+        tensor([1, 1, 1])
     """
 
     def __init__(self, *, effort: int = 3, max_iterations: int = 300, tolerance: float = 1e-6) -> None:
