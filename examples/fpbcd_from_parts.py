@@ -42,9 +42,7 @@ def main(num_drops=200):
 
     difference = (rebuilt - built_in).abs().max()
     print(f"Largest difference from ct.FPBCD: {difference:.0e} bit/s/Hz")
-    print(
-        f"Mean WSSR with the exact root {rebuilt[-1].mean():.2f}, with the closed form {changed[-1].mean():.2f}"
-    )
+    print(f"Mean WSSR: exact multiplier {rebuilt[-1].mean():.2f}, closed form {changed[-1].mean():.2f}")
     assert difference < 1e-8
 
     figure, axes = plt.subplots(figsize=(7, 3.5), layout="constrained")
