@@ -44,8 +44,8 @@ class BeamformingModule(LightningModule):
     Args:
         solver: the network, which is trained in place. It gets problems with one batch axis. A frozen
             one is unfrozen.
-        loss: "relative_objective", "objective", "relative_wssr", "wssr" or "distance", or a weight for
-            each of them to mix.
+        loss: "relative_objective", "objective", "relative_wssr", "wssr", "distance" or "served", or a
+            weight for each of them to mix.
         target: the fixed solver whose currents the distance is taken to.
         learning_rate: the peak, reached after the warm-up. A cosine takes it to zero at the run's end.
         warmup_steps: steps over which the rate rises.
