@@ -63,3 +63,10 @@ def test_with_estimates_the_loss_is_the_rate_at_the_true_channels():
 def test_a_bad_loss_is_refused(loss):
     with pytest.raises(ValueError, match="loss"):
         small_module(loss=loss)
+
+
+def test_only_a_long_run_gives_its_target_the_native_kernels():
+    target = ct.FPBCD()
+    rivals = small_module(target=target)._rivals
+    assert rivals.target(1_000) is target and target._compiled is None
+    assert rivals.target(1_000_000)._compiled is not None
