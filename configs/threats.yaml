@@ -42,7 +42,7 @@ data:
       cancels_interference: {choice: [true, false]}
       artificial_noise: {choice: [true, false]}
   batch_size: 32
-  batches_per_epoch: 700
+  batches_per_epoch: 550
   num_validation_drops: 512
   evaluation_batch_size: 16
 trainer:
