@@ -1,5 +1,6 @@
 """Hand an aperture's Gram matrices to the native kernel, where that pays."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -30,7 +31,7 @@ def gram_in_kernel(aperture: Aperture, receivers: Receivers, orders: Tensor | Or
     def is_ready() -> bool:
         from capatorch.native import cache, gram
 
-        return cache.is_ready(gram.integrate, "float64")
+        return cache.is_ready(gram.integrate, np.dtype(np.float64))
 
     asked = policy.process.asked and seconds > LEAST_SECONDS
     if not (asked or policy.pays(seconds * policy.repeats(), COMPILE_SECONDS, is_ready)):

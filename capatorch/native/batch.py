@@ -8,7 +8,7 @@ import torch
 from capatorch._utils.gram import HARMLESS_SHARE
 from capatorch._utils.limits import DIAGONAL_LOADING, MAX_SNR
 from capatorch.native.beams import total
-from capatorch.native.directions import dot
+from capatorch.native.directions import fields_of
 from capatorch.native.elementary import LN2, log1p
 from capatorch.native.hermitian import substitute
 from capatorch.native.jit import inlined, kernel
@@ -127,7 +127,7 @@ def to_coefficients(problem: UnitProblem, beams: Beams, scratch: Scratch) -> Blo
         for i in range(size):
             vectors[k, i] *= amplitude
             fictitious += abs2(vectors[k, i]) * problem.loading[i]
-    needed, null_part = fictitious > HARMLESS_SHARE, scratch.fields
+    needed, null_part = fictitious > HARMLESS_SHARE, scratch.fields[0]
     if any_lane(needed):
         factorize_gram(problem, scratch)
         for k in range(users):
@@ -162,9 +162,13 @@ def finish(
     for k in range(users):
         interference[k] = leaked[k] = 0
     for k in range(users):
+        if k % 2 == 0:
+            fields_of(
+                problem.gram, coefficients[k], coefficients[min(k + 1, users - 1)], scratch.fields, size
+            )
         power = zero
         for i in range(size):
-            field = dot(problem.gram[i], coefficients[k], size)
+            field = scratch.fields[k % 2, i]
             power += (conj(coefficients[k, i]) * field).real
             if i == k:
                 signal[k] = abs2(field)

@@ -13,16 +13,17 @@ from pathlib import Path
 from typing import Any
 
 import numba
+import numpy as np
 from llvmlite import binding
 
 from capatorch.native.lanes import target_features
 from capatorch.native.policy import KernelError
 
 _compiling = threading.Lock()
-_loaded: dict[tuple[Callable[..., None], str], Callable[..., None]] = {}
+_loaded: dict[tuple[Callable[..., None], np.dtype], Callable[..., None]] = {}
 
 
-def machine_code(function: Callable[..., None], precision: str, arguments: tuple) -> Callable[..., None]:
+def machine_code(function: Callable[..., None], precision: np.dtype, arguments: tuple) -> Callable[..., None]:
     """`function`, compiled for arguments like these. It checks no types, and releases the GIL."""
     if (function, precision) not in _loaded:
         with _compiling:
@@ -30,12 +31,12 @@ def machine_code(function: Callable[..., None], precision: str, arguments: tuple
     return _loaded[function, precision]
 
 
-def is_ready(function: Callable[..., None], precision: str) -> bool:
+def is_ready(function: Callable[..., None], precision: np.dtype) -> bool:
     """Whether `machine_code` would return without compiling."""
     return (function, precision) in _loaded or any(_folder(function, precision).glob("*/*.nbc"))
 
 
-def _compile(function: Callable[..., None], precision: str, arguments: tuple) -> Callable[..., None]:
+def _compile(function: Callable[..., None], precision: np.dtype, arguments: tuple) -> Callable[..., None]:
     signature = tuple(map(_type_of, arguments))
     options = {"error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
     folder = _folder(function, precision)
@@ -70,7 +71,7 @@ def _type_of(value: Any) -> Any:
     return found.copy(layout="A") if isinstance(found, numba.types.Array) else found
 
 
-def _folder(function: Callable[..., None], precision: str) -> Path:
+def _folder(function: Callable[..., None], precision: np.dtype) -> Path:
     """Never in the installation, which may be read-only. One kernel a folder, so processes cannot race."""
     home = (
         os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or os.path.expanduser("~/.cache")

@@ -2,9 +2,9 @@
 
 import math
 
-from capatorch.native.hermitian import eliminate, substitute
+from capatorch.native.hermitian import eliminate, substitute, substitute_backward, substitute_forward
 from capatorch.native.jit import inlined, kernel
-from capatorch.native.lanes import Lanes, abs2, conj, full_like, negligible
+from capatorch.native.lanes import Lanes, abs2, add_product, conj, full_like, negligible
 from capatorch.native.records import Block
 from capatorch.native.state import Directions, Prices, Scratch, UnitProblem
 
@@ -33,14 +33,30 @@ def split_gains(directions: Directions, k: int, fields: Block) -> None:
     directions.own[k], directions.cross[k, k] = directions.cross[k, k], 0
 
 
+@inlined
+def fields_of(gram: Block, x: Block, y: Block, fields: Block, size: int) -> None:
+    """H x and H y as the two rows of `fields`. Taking two beams halves the reading of H."""
+    for i in range(size):
+        x_field, y_field = gram[i, 0] * x[0], gram[i, 0] * y[0]
+        for j in range(1, size):
+            x_field, y_field = add_product(x_field, gram[i, j], x[j]), add_product(y_field, gram[i, j], y[j])
+        fields[0, i], fields[1, i] = x_field, y_field
+
+
 @kernel
 def measure(problem: UnitProblem, directions: Directions, scratch: Scratch) -> None:
     """Fill in the gains of `directions.vectors`."""
-    size = problem.num_receivers
-    for k in range(problem.num_users):
-        for i in range(size):
-            scratch.fields[i] = dot(problem.gram[i], directions.vectors[k], size)
-        split_gains(directions, k, scratch.fields)
+    users, vectors = problem.num_users, directions.vectors
+    for k in range(users):
+        if k % 2 == 0:
+            fields_of(
+                problem.gram,
+                vectors[k],
+                vectors[min(k + 1, users - 1)],
+                scratch.fields,
+                problem.num_receivers,
+            )
+        split_gains(directions, k, scratch.fields[k % 2])
 
 
 @kernel
@@ -53,7 +69,8 @@ def update_directions(
     the system says that H w_k = R_k (e_k − w_k).
     """
     users, size = problem.num_users, problem.num_receivers
-    gram, lower, ridge, fields = problem.gram, scratch.factor.lower, scratch.ridge, scratch.fields
+    gram, vectors, factor, lower = problem.gram, directions.vectors, scratch.factor, scratch.factor.lower
+    ridge, leakage_ridge, fields = scratch.ridge, scratch.leakage_ridge, scratch.fields[0]
     # This stands in for a price of zero.
     least = negligible(problem) * math.sqrt(negligible(problem))
     for i in range(size):
@@ -61,27 +78,31 @@ def update_directions(
             lower[i, j] = gram[i, j]
     for k in range(users):
         ridge[k] = min(multiplier / prices.interference[k], 1 / least)
+        leakage_ridge[k] = min(multiplier / prices.leakage[k], 1 / least)
         lower[k, k] += ridge[k]
-    eliminate(scratch.factor, 0, users)
+    eliminate(factor, 0, users)
     for i in range(users, size):
         for j in range(users, i + 1):
             scratch.schur[i, j] = lower[i, j]
 
-    for k in range(users):
-        for_eavesdroppers = min(multiplier / prices.leakage[k], 1 / least)
-        for i in range(users, size):
-            for j in range(users, i + 1):
-                lower[i, j] = scratch.schur[i, j]
-            ridge[i] = for_eavesdroppers
-            lower[i, i] += for_eavesdroppers
-        eliminate(scratch.factor, users, size)
-        vector = directions.vectors[k]
-        for i in range(size):
-            vector[i] = 0
-        vector[k] = ridge[k]
-        substitute(scratch.factor, vector, k)
-        for i in range(size):
-            fields[i] = vector[i] * -ridge[i]
-        # 1 − w_kk would cancel for a user who is fading out.
-        fields[k] = dot(gram[k], vector, size)
-        split_gains(directions, k, fields)
+    for first in range(0, users, 2):
+        last = min(first + 1, users - 1)
+        for k in range(first, last + 1):
+            for i in range(size):
+                vectors[k, i] = 0
+            vectors[k, k] = ridge[k]
+        substitute_forward(factor, vectors[first], vectors[last], first, users)
+        for k in range(first, last + 1):
+            for i in range(users, size):
+                for j in range(users, i + 1):
+                    lower[i, j] = scratch.schur[i, j]
+                lower[i, i] += leakage_ridge[k]
+            eliminate(factor, users, size)
+            substitute(factor, vectors[k], users)
+        substitute_backward(factor, vectors[first], vectors[last], users)
+        for k in range(first, last + 1):
+            for i in range(size):
+                fields[i] = vectors[k, i] * -(ridge[i] if i < users else leakage_ridge[k])
+            # 1 − w_kk would cancel for a user who is fading out.
+            fields[k] = dot(gram[k], vectors[k], size)
+            split_gains(directions, k, fields)

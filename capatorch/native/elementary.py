@@ -9,6 +9,7 @@ from capatorch.native.lanes import (
     exponent_to_mantissa,
     from_parts,
     mantissa_to_exponent,
+    nearest_power_of_two,
     polynomial,
 )
 
@@ -27,24 +28,20 @@ COSINE = tuple((-1) ** n * math.pi ** (2 * n) / math.factorial(2 * n) for n in r
 
 @inlined
 def log1p(x: Lanes) -> Lanes:
-    """log(1 + x) for x > −1."""
-    return _log_of_sum(x, 1.0)
+    """For x > −1. With 1 + x = 2^k m and m near 1, log m = 2 artanh((m − 1) / (m + 1))."""
+    shift = by_precision(x, SINGLE_SHIFT, DOUBLE_SHIFT)
+    k = exponent_to_mantissa((1 + x) * SQRT2) - shift
+    scale = mantissa_to_exponent(shift - k)
+    z = (x * scale + (scale - 1)) / (x * scale + (scale + 1))
+    return k * LN2 + z * polynomial(by_precision(x, SHORT_ARTANH, ARTANH), z * z)
 
 
 @inlined
 def log(x: Lanes) -> Lanes:
-    """For positive x."""
-    return _log_of_sum(x, 0.0)
-
-
-@inlined
-def _log_of_sum(x: Lanes, offset: float) -> Lanes:
-    """With x + offset = 2^k m and m near 1, log m = 2 artanh((m − 1) / (m + 1)), and m − 1 does not cancel."""
-    shift = by_precision(x, SINGLE_SHIFT, DOUBLE_SHIFT)
-    k = exponent_to_mantissa((x + offset) * SQRT2) - shift
-    scale = mantissa_to_exponent(shift - k)
-    z = (x * scale + (offset * scale - 1)) / (x * scale + (offset * scale + 1))
-    return k * LN2 + z * polynomial(by_precision(x, SHORT_ARTANH, ARTANH), z * z)
+    """For positive lanes in single precision. It has fewer steps in a row than `log1p`."""
+    k, power = nearest_power_of_two(x)
+    z = (x - power) / (x + power)
+    return k * LN2 + z * polynomial(SHORT_ARTANH, z * z)
 
 
 @inlined

@@ -226,6 +226,17 @@ def abs2(_: Any, z: Any) -> Any:
 
 
 @intrinsic
+def add_product(_: Any, total: Any, x: Any, y: Any) -> Any:
+    """total + x y of complex lanes, in four fused steps that need no spare register."""
+
+    def emit(builder: Any, total: list[Any], x: list[Any], y: list[Any]) -> list[Any]:
+        total = _add(builder, total, _multiply(builder, x[:1], y))
+        return _add(builder, total, _multiply(builder, x[1:], [builder.fneg(y[1]), y[0]]))
+
+    return _operation(total, (total, x, y), emit)
+
+
+@intrinsic
 def from_parts(_: Any, real: Any, imag: Any) -> Any:
     return _operation(real.complex(), (real, imag), lambda _, real, imag: real + imag)
 
@@ -348,3 +359,19 @@ def exponent_to_mantissa(_: Any, x: Any) -> Any:
 def mantissa_to_exponent(_: Any, x: Any) -> Any:
     """The way back: the power of two whose biased exponent e ends the mantissa of `x` = 2^p + e."""
     return _on_bits(x, lambda b, bits, n, p: b.shl(bits, n(p)))
+
+
+@intrinsic
+def nearest_power_of_two(_: Any, x: Any) -> Any:
+    """k and 2^k, within a factor √2 of positive lanes `x` in single precision."""
+
+    def lower(context: Any, builder: Any, _: Any, values: list[Any]) -> Any:
+        integers, floats = ir.VectorType(cgutils.int32_t, LANES), values[0].type
+        bias, mantissa = integers([127] * LANES), integers([23] * LANES)
+        # This carries into the exponent where the mantissa is over √2.
+        rounding = integers([round((2 - math.sqrt(2)) * 2**23)] * LANES)
+        exponent = builder.lshr(builder.add(builder.bitcast(values[0], integers), rounding), mantissa)
+        k = builder.sitofp(builder.sub(exponent, bias), floats)
+        return cgutils.pack_array(builder, [k, builder.bitcast(builder.shl(exponent, mantissa), floats)])
+
+    return types.UniTuple(x, 2)(x), lower

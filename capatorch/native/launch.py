@@ -34,7 +34,7 @@ def launch(
     ranges start at multiples of `together`.
     """
     length = _length_of(workspace, precision, sizes)
-    compiled = machine_code(function, precision.name, (*arguments, np.empty(0, precision), 0, 0))
+    compiled = machine_code(function, precision, (*arguments, np.empty(0, precision), 0, 0))
     threads, seconds = torch.get_num_threads(), count * seconds_each
     # Several shares for each thread, so that all end together.
     share_seconds = seconds if threads == 1 else max(seconds / (8 * threads), SHORTEST_SHARE_SECONDS)

@@ -183,7 +183,7 @@ def _keep_if_among_best(members: Any, value: float, lists: Lists) -> None:
 
 @inlined
 def _neighbours(problem: UnitProblem, lane: int, lists: Lists) -> int:
-    """Make candidates of each new best set with one user flipped, alone or with a like user of the other side."""
+    """List each new best set with one user flipped, alone or with a like user from the other side."""
     users, gram, count = problem.num_users, problem.gram, 0
     for place in range(len(lists.best)):
         members = lists.best[place]
@@ -191,7 +191,7 @@ def _neighbours(problem: UnitProblem, lane: int, lists: Lists) -> int:
             partner, ceiling = user, np.inf
             for _ in range(1 + SWAPS_PER_USER):
                 for k in range(users):
-                    flipped = members[k] != (k == user or k == partner)
+                    flipped = members[k] != (k in (user, partner))
                     lists.candidates[count, k] = flipped and in_lane(problem.weights[k] > 0, lane)
                 count += 1
                 # The next partner is the likest of those less alike than the last.

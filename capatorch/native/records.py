@@ -297,7 +297,7 @@ def as_numbers(_: Any, record: Any) -> Any:
 
 @intrinsic
 def numbers(_: Any, block: Any) -> Any:
-    """A vector of lanes as a matrix of real numbers, with a column for each lane. Complex lanes take two rows."""
+    """A vector of lanes as a matrix of real numbers: a column for each lane, and two rows if complex."""
 
     def lower(context: Any, builder: Any, _: Any, values: list[Any]) -> Any:
         return builder.insert_value(values[0], cgutils.intp_t(LANES), 1)
@@ -322,14 +322,15 @@ def every_row(_: Any, vector: Any) -> Any:
 
 
 @intrinsic
-def matrix_at(_: Any, array: Any, start: Any, row_length: Any) -> Any:
-    """The numbers of a contiguous NumPy array from `start` on, as a matrix."""
+def singles_at(_: Any, address: Any, row_length: Any) -> Any:
+    """The single-precision numbers of a contiguous tensor, given by its `data_ptr()`, as a matrix."""
 
     def lower(context: Any, builder: Any, _: Any, values: list[Any]) -> Any:
-        first = builder.gep(context.make_array(array)(context, builder, values[0]).data, [values[1]])
-        return cgutils.make_anonymous_struct(builder, [builder.bitcast(first, cgutils.voidptr_t), values[2]])
+        return cgutils.make_anonymous_struct(
+            builder, [builder.inttoptr(values[0], cgutils.voidptr_t), values[1]]
+        )
 
-    return BlockType(array.dtype, 2)(array, types.intp, types.intp), lower
+    return BlockType(types.float32, 2)(types.intp, types.intp), lower
 
 
 @intrinsic

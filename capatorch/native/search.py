@@ -4,9 +4,30 @@ import math
 
 from capatorch.native.elementary import log
 from capatorch.native.jit import inlined, kernel
-from capatorch.native.lanes import Lanes, abs2, any_lane, conj, full_like, negligible, single, where
-from capatorch.native.records import RECEIVERS, USERS, Block, Record, complexes, nested, reals, singles
-from capatorch.native.state import UnitProblem, choose
+from capatorch.native.lanes import (
+    LANES,
+    Lanes,
+    abs2,
+    add_product,
+    conj,
+    full_like,
+    in_lane,
+    negligible,
+    single,
+    where,
+)
+from capatorch.native.records import (
+    RECEIVERS,
+    USERS,
+    Block,
+    Record,
+    complexes,
+    nested,
+    numbers,
+    reals,
+    singles,
+)
+from capatorch.native.state import UnitProblem
 from capatorch.optim.search import FEWEST_STREAMS, LEAST_QUIET, LOWEST_SNR, TENURE
 
 
@@ -32,6 +53,8 @@ class Walk(Record):
     last_moved = singles(USERS)
     total_power = singles(USERS)
     scores = singles(USERS)
+    # Rows longer than needed, since with 2^n users a column would fall into few of the cache's sets.
+    errors = singles(USERS, RECEIVERS)
 
 
 class Selection(Record):
@@ -42,37 +65,48 @@ class Selection(Record):
     walk = nested(Walk)
 
 
-@kernel
-def sweep(matrix: Swept, chosen: Lanes, size: int) -> None:
-    """Add or remove the receiver that each lane has `chosen`, in the first `size` rows.
-
-    With all of them swept, the matrix has become minus its inverse.
-    """
-    lower, pivots, column, pivot = matrix.lower, matrix.pivots, matrix.column, full_like(chosen, 1)
-    for p in range(size):
-        here = chosen == p
-        if any_lane(here):
-            pivot, pivots[p] = where(here, pivots[p], pivot), where(here, 0, pivots[p])
-            column[p] = where(here, -1, column[p])
-            for i in range(p):
-                column[i], lower[p, i] = (
-                    where(here, conj(lower[p, i]), column[i]),
-                    where(here, 0, lower[p, i]),
-                )
-            for i in range(p + 1, size):
-                column[i], lower[i, p] = where(here, lower[i, p], column[i]), where(here, 0, lower[i, p])
-    inverse = 1 / pivot
+@inlined
+def _subtract_column(matrix: Swept, inverse_pivot: Lanes, size: int) -> None:
+    lower, column = matrix.lower, matrix.column
     for i in range(size):
-        multiple = column[i] * inverse
-        pivots[i] -= abs2(column[i]) * inverse
+        multiple = column[i] * inverse_pivot
+        matrix.pivots[i] -= abs2(column[i]) * inverse_pivot
         for j in range(i):
-            lower[i, j] -= multiple * conj(column[j])
+            lower[i, j] = add_product(lower[i, j], -multiple, conj(column[j]))
+
+
+@kernel
+def _sweep_range(matrix: Swept, start: int, stop: int, size: int) -> None:
+    """Sweep these receivers within the first `size` rows. Sweeping all gives minus the inverse."""
+    lower, column = matrix.lower, matrix.column
+    for p in range(start, stop):
+        for i in range(p):
+            column[i], lower[p, i] = conj(lower[p, i]), 0
+        for i in range(p + 1, size):
+            column[i], lower[i, p] = lower[i, p], 0
+        inverse_pivot = 1 / matrix.pivots[p]
+        column[p] = -1
+        matrix.pivots[p] = 0
+        _subtract_column(matrix, inverse_pivot, size)
 
 
 @inlined
-def _sweep_range(matrix: Swept, start: int, stop: int, size: int) -> None:
-    for p in range(start, stop):
-        sweep(matrix, full_like(matrix.pivots[0], p), size)
+def _sweep(matrix: Swept, user: Lanes) -> None:
+    """Add or remove a user, another in each lane."""
+    users, column, pivot = matrix.num_users, numbers(matrix.column), matrix.pivots[0]
+    for lane in range(LANES):
+        p = int(in_lane(user, lane))
+        for i in range(users):
+            row, real, sign = numbers(matrix.lower[max(i, p)]), 2 * min(i, p), 1.0 if i > p else -1.0
+            column[2 * i, lane], column[2 * i + 1, lane] = row[real, lane], row[real + 1, lane] * sign
+    for k in range(users):
+        pivot = where(user == k, matrix.pivots[k], pivot)
+    for k in range(users):
+        matrix.column[k] = where(user == k, pivot - 1, matrix.column[k])
+    inverse_pivot = 1 / pivot
+    _subtract_column(matrix, inverse_pivot, users)
+    for k in range(users):
+        matrix.pivots[k] = where(user == k, -inverse_pivot, matrix.pivots[k])
 
 
 @inlined
@@ -144,7 +178,10 @@ def select_users(problem: UnitProblem, selection: Selection) -> None:
         walk.weights[k], walk.leaked[k] = problem.weights[k], (1 / quiet - 1) * power * streams
         walk.amplitude[k] = math.sqrt(power * scale / quiet)
     _to_uplink(from_none, walk.amplitude, users)
-    choose(scale > 0, from_none, from_all)
+    for k in range(users):
+        from_all.pivots[k] = from_none.pivots[k]
+        for j in range(k):
+            from_all.lower[k, j] = from_none.lower[k, j]
     _sweep_range(from_all, 0, users, users)
 
     served, runner_up = selection.served, selection.runner_up
@@ -157,10 +194,10 @@ def select_users(problem: UnitProblem, selection: Selection) -> None:
 
 
 @inlined
-def _rate(error: Lanes, total_power: Lanes, leaked: Lanes) -> Lanes:
-    """The secrecy rate of a user with this MMSE, once the powers are scaled to sum to 1."""
+def _ratio(error: Lanes, total_power: Lanes, leaked: Lanes) -> Lanes:
+    """exp(secrecy rate) of a user with this MMSE, once the powers are scaled to sum to 1."""
     error = where(error < 0, 1, min(max(error, 1e-20), 1))
-    return log((1 - error + total_power * error) / (error * (total_power + leaked)))
+    return (1 - error + total_power * error) / (error * (total_power + leaked))
 
 
 @inlined
@@ -174,22 +211,26 @@ def _served_power(walk: Walk) -> tuple[Lanes, Lanes]:
 
 @inlined
 def _score_moves(matrix: Swept, walk: Walk) -> None:
-    users, scores, (power, count) = walk.num_users, walk.scores, _served_power(walk)
-    for moved in range(users):
-        leaves = walk.served[moved] > 0
-        walk.inverse_pivots[moved] = inverse = 1 / matrix.pivots[moved]
-        walk.total_power[moved] = total = max(
-            power + where(leaves, -walk.power[moved], walk.power[moved]), 1e-12
-        )
-        own = walk.weights[moved] * _rate(single(inverse), total, walk.leaked[moved])
-        barred = (walk.weights[moved] == 0) | (leaves & (count == 1))
-        scores[moved] = where(barred, -math.inf, where(leaves, 0, own))
+    """In several short loops: the processor overlaps their turns, but not those of one long loop."""
+    users, scores, errors, (power, count) = walk.num_users, walk.scores, walk.errors, _served_power(walk)
     for k in range(users):
-        weight, pivot, leaked = walk.weights[k] * walk.served[k], matrix.pivots[k], walk.leaked[k]
-        for other in range(users - 1 if any_lane(weight > 0) else 0):
-            moved = other + (other >= k)
-            error = abs2(matrix.lower[max(moved, k), min(moved, k)]) * walk.inverse_pivots[moved] - pivot
-            scores[moved] += weight * _rate(single(error), walk.total_power[moved], leaked)
+        leaves, pivot = walk.served[k] > 0, matrix.pivots[k]
+        walk.total_power[k] = max(power + where(leaves, -walk.power[k], walk.power[k]), 1e-12)
+        scores[k] = where((walk.weights[k] == 0) | (leaves & (count == 1)), -math.inf, single(0))
+        errors[k, k] = walk.inverse_pivots[k] = inverse = 1 / pivot
+        # [any user, moved user]: each user's MMSE after the move.
+        for j in range(k):
+            coupling = abs2(matrix.lower[k, j])
+            errors[k, j] = coupling * walk.inverse_pivots[j] - pivot
+            errors[j, k] = coupling * inverse - matrix.pivots[j]
+    for k in range(users):
+        ratios, leaked, weight = errors[k], walk.leaked[k], walk.weights[k] * walk.served[k]
+        for moved in range(users):
+            ratios[moved] = _ratio(ratios[moved], walk.total_power[moved], leaked)
+        with_own_move = scores[k] + (walk.weights[k] - weight) * log(ratios[k])
+        for moved in range(users):
+            scores[moved] += weight * log(ratios[moved])
+        scores[k] = with_own_move
 
 
 @kernel
@@ -202,11 +243,14 @@ def _walk(matrix: Swept, walk: Walk, best: Block) -> Lanes:
     (power, count), best_score = _served_power(walk), single(0)
     for k in range(users):
         best_score += (
-            walk.weights[k] * served[k] * _rate(single(-matrix.pivots[k]), max(power, 1e-12), walk.leaked[k])
+            walk.weights[k]
+            * served[k]
+            * log(_ratio(single(-matrix.pivots[k]), max(power, 1e-12), walk.leaked[k]))
         )
     best_score = where((count > 0) & (best_score > -math.inf), best_score, -math.inf)
 
-    for round_ in range(min(users // 2 + 4, 2 * users - 1)):
+    rounds = min(users // 2 + 4, 2 * users - 1)
+    for round_ in range(rounds):
         _score_moves(matrix, walk)
         score = top = single(-math.inf)
         user = single(0)
@@ -227,5 +271,6 @@ def _walk(matrix: Swept, walk: Walk, best: Block) -> Lanes:
             walk.last_moved[k] = where(user == k, round_, walk.last_moved[k])
             best[k] = where(score > best_score, served[k], best[k])
         best_score = max(best_score, score)
-        sweep(matrix, full_like(matrix.pivots[0], user), users)
+        if round_ < rounds - 1:
+            _sweep(matrix, user)
     return best_score

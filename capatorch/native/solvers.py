@@ -1,7 +1,7 @@
 """From a solver and a `Problem` to a kernel's arguments, and from its arrays to a `Solution`."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +16,7 @@ from capatorch.native.launch import launch
 from capatorch.native.policy import can_read
 from capatorch.native.records import Record
 from capatorch.native.starts import STARTS, WARM
-from capatorch.native.tweaks import num_parameters
+from capatorch.native.tweaks import parameter_shapes
 from capatorch.nn.tweaks import NetworkTweak, ScalarTweak
 from capatorch.nn.unrolled import UnrolledFPBCD
 from capatorch.problem import Problem
@@ -28,42 +28,63 @@ from capatorch.solvers.multistart import MultiStart
 # Gram entries in a pool of waiting problems. A large pool keeps lanes full; a small one stays in the cache.
 POOL_ENTRIES = 2**15
 
+PRECISIONS = {
+    torch.complex64: (np.dtype(np.float32), np.dtype(np.complex64)),
+    torch.complex128: (np.dtype(np.float64), np.dtype(np.complex128)),
+}
+
 
 class Job(NamedTuple):
-    """A kernel with its settings. `width` is the third size of its workspace."""
+    """A kernel with its settings.
+
+    `width` is the third size of its workspace. `tensors` keeps alive what the plan holds addresses of.
+    """
 
     function: Callable[..., None]
     plan: tuple
     workspace: type[Record]
     width: int
+    tensors: Sequence[Tensor] = ()
 
 
 def solve(job: Job, problem: Problem, warm_start: Tensor | None, seconds_each: float) -> Solution:
-    batch, users, size = tuple(problem.batch_shape), problem.num_users, problem.gram.shape[-1]
-    count = math.prod(batch)
-    gram, power = _flat(problem.gram, (count, size, size)), _flat(problem.power, (count,))
-    noise, weights = _flat(problem.noise, (count, size)), _flat(problem.weights, (count, users))
-    start = gram[:0] if warm_start is None else _flat(warm_start[..., :users], (count, size, users))
-    precision = power.dtype
-    outputs = Outputs(
-        *(np.empty((count, users), precision) for _ in range(3)),
-        np.empty(count, precision),
-        np.empty((count, size, users), gram.dtype),
-        *(np.empty(count, np.int64) for _ in range(2)),
+    batch, users, size = tuple(problem.power.shape), problem.weights.shape[-1], problem.gram.shape[-1]
+    count, (real, complex_) = math.prod(batch), PRECISIONS[problem.gram.dtype]
+    gram = _flat(problem.gram, (count, size, size), complex_)
+    inputs = Inputs(
+        gram,
+        _flat(problem.power, (count,), real),
+        _flat(problem.noise, (count, size), real),
+        _flat(problem.weights, (count, users), real),
+        gram[:0] if warm_start is None else _flat(warm_start[..., :users], (count, size, users), complex_),
     )
-    arguments = Inputs(gram, power, noise, weights, start), outputs, job.plan
-    launch(job.function, arguments, job.workspace, (users, size, job.width), precision, count, seconds_each)
-    tensors: list[Any] = [torch.from_numpy(array.reshape(batch + array.shape[1:])) for array in outputs]
-    return Solution(*tensors, problem)
+    outputs = Outputs(
+        rates=np.empty((count, users), real),
+        leakage=np.empty((count, users), real),
+        power=np.empty((count, users), real),
+        wssr=np.empty(count, real),
+        coefficients=np.empty((count, size, users), complex_),
+        status=np.empty(count, np.int64),
+        iterations=np.empty(count, np.int64),
+    )
+    sizes = users, size, job.width
+    launch(job.function, (inputs, outputs, job.plan), job.workspace, sizes, real, count, seconds_each)
+    arrays = *outputs, outputs.wssr.copy(), np.zeros(count, real), np.empty((count, size, 0), complex_)
+    tensors: list[Any] = [torch.from_numpy(array.reshape(batch + array.shape[1:])) for array in arrays]
+    *fields, value, noise_power, noise = tensors
+    return Solution(
+        *fields, problem, value=value, artificial_noise_power=noise_power, artificial_noise_coefficients=noise
+    )
 
 
-def _flat(values: Tensor, shape: tuple[int, ...]) -> np.ndarray:
-    return values.numpy(force=True).reshape(shape)
+def _flat(values: Tensor, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    # The kernels check neither shapes nor types.
+    return np.asarray(values.numpy(force=True).reshape(shape), dtype)
 
 
 def job_of(solver: nn.Module, problem: Problem, warm: bool = False) -> Job | None:
     """What runs `solver` with the weights and settings that it has now, if any kernel does."""
-    if "solve" in vars(solver):
+    if "solve" in vars(solver) or problem.gram.dtype not in PRECISIONS:
         return None
     if type(solver) is UnrolledFPBCD:
         return None if solver.iteration == "general" else _network_job(solver, warm)
@@ -92,29 +113,27 @@ def _iterative_job(solver: Any, problem: Problem, warm: bool) -> Job:
 
 
 def _network_job(solver: UnrolledFPBCD, warm: bool) -> Job | None:
-    width, parameters = solver.width if solver._kind == "network" else 0, []
-    for tweak in solver.tweaks:
-        layers = [tweak, *tweak._modules.values()]
-        if [type(layer) for layer in layers] != (
-            [NetworkTweak] + 4 * [nn.Linear] if width else [ScalarTweak]
-        ):
-            return None
-        for layer in layers:
-            if layer._forward_hooks or layer._forward_pre_hooks:
-                return None
-            parameters += [value for value in layer._parameters.values() if value is not None]
-    if not parameters or not can_read(parameters):
+    width = solver.width if solver._kind == "network" else 0
+    kinds, shapes = [NetworkTweak, *4 * [nn.Linear]] if width else [ScalarTweak], parameter_shapes(width)
+    # A module's own iterators would take longer than solving one problem.
+    tweaks = solver.tweaks._modules.values()
+    layers: list[Any] = [layer for tweak in tweaks for layer in (tweak, *tweak._modules.values())]
+    if not layers or list(map(type, layers)) != kinds * len(tweaks):
         return None
-    # Read anew for every call, since no flag tells of a change through `.data`.
-    flat = torch._utils._flatten_dense_tensors(parameters).float().numpy(force=True)
-    if len(flat) != len(solver.tweaks) * num_parameters(width):
+    if any(layer._forward_hooks or layer._forward_pre_hooks for layer in layers):
         return None
-    rows = flat.reshape(len(solver.tweaks), -1)
+    tensors = [value for layer in layers for value in layer._parameters.values() if value is not None]
+    if [value.shape for value in tensors] != shapes * len(tweaks) or not can_read(tensors):
+        return None
+    tensors = [
+        value if value.dtype is torch.float32 and value.is_contiguous() else value.float().contiguous()
+        for value in tensors
+    ]
     plan = unrolled.Plan(
-        rows,
-        width,
-        solver.multiplier == "bisection",
-        int(solver.power_steps),
-        WARM if warm else STARTS.index(solver.init),
+        parameters=np.array([value.data_ptr() for value in tensors], np.intp).reshape(len(tweaks), -1),
+        width=int(width),
+        exact=solver.multiplier == "bisection",
+        power_steps=int(solver.power_steps),
+        start=WARM if warm else STARTS.index(solver.init),
     )
-    return Job(unrolled.run_layers, plan, unrolled.Workspace, width)
+    return Job(unrolled.run_layers, plan, unrolled.Workspace, width, tensors)

@@ -3,7 +3,7 @@
 import math
 
 from capatorch.native.beams import share_out, total, transmit
-from capatorch.native.directions import dot, measure, update_directions
+from capatorch.native.directions import dot, measure, split_gains, update_directions
 from capatorch.native.hermitian import eliminate, substitute
 from capatorch.native.jit import inlined, kernel
 from capatorch.native.lanes import abs2, conj, full_like, negligible, where
@@ -13,7 +13,7 @@ from capatorch.native.selection import admit_users
 from capatorch.native.state import Beams, Scratch, UnitProblem
 from capatorch.optim.starts import FICTITIOUS_SHARE
 
-# The named starts, and the numbers by which kernels know them. SERVED is `beams_for` the set in `beams.power`.
+# The named starts, and their numbers in the kernels. SERVED is `beams_for` the set in `beams.power`.
 STARTS = "search", "rzf", "zf", "mrt"
 SEARCH, RZF, ZF, MRT, WARM, SERVED = range(6)
 
@@ -52,7 +52,8 @@ def matched_beams(problem: UnitProblem, beams: Beams, scratch: Scratch) -> None:
     for k in range(problem.num_users):
         for i in range(problem.num_receivers):
             beams.directions.vectors[k, i] = 1.0 if i == k else 0.0
-    measure(problem, beams.directions, scratch)
+            scratch.fields[0, i] = problem.gram[i, k]
+        split_gains(beams.directions, k, scratch.fields[0])
     equal_shares(problem.weights, beams)
 
 
@@ -86,13 +87,13 @@ def factorize_gram(problem: UnitProblem, scratch: Scratch) -> None:
 
 @kernel
 def zero_forcing_beams(problem: UnitProblem, beams: Beams, scratch: Scratch) -> None:
-    size, usable, correction = problem.num_receivers, scratch.prices.signal, scratch.fields
+    size, usable, correction = problem.num_receivers, scratch.prices.signal, scratch.fields[0]
     factorize_gram(problem, scratch)
     for k in range(problem.num_users):
         vector, fictitious = beams.directions.vectors[k], full_like(usable[0], 0)
         for i in range(size):
             vector[i] = 1.0 if i == k else 0.0
-        substitute(scratch.factor, vector, k)
+        substitute(scratch.factor, vector, 0)
         for i in range(size):
             correction[i] = vector[i] * problem.loading[i]
             fictitious += abs2(vector[i]) * problem.loading[i]

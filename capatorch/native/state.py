@@ -55,8 +55,9 @@ class Scratch(Record):
 
     prices = nested(Prices)
     factor = nested(Factor)
-    ridge = reals(RECEIVERS)
-    fields = complexes(RECEIVERS)
+    ridge = reals(USERS)
+    leakage_ridge = reals(USERS)
+    fields = complexes(2, RECEIVERS)
     schur = complexes(RECEIVERS, RECEIVERS)
 
 

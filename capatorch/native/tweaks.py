@@ -1,6 +1,6 @@
 """The built-in tweaks of `nn/tweaks.py`, in single precision.
 
-A layer's parameters arrive in one array, flattened in the order of `parameters()`.
+They read torch's own memory: `parameters` holds the address of each tensor in `parameter_shapes`.
 """
 
 import math
@@ -13,9 +13,9 @@ from capatorch.native.records import (
     Block,
     Record,
     every_row,
-    matrix_at,
     nested,
     singles,
+    singles_at,
     transposed,
 )
 from capatorch.native.selection import Rivalry
@@ -24,6 +24,7 @@ from capatorch.nn.tweaks import ScalarTweak
 
 NUM_FEATURES = len(FEATURES)
 SCALAR_INPUTS = ScalarTweak.INPUTS
+SINGLE_BYTES = 4
 
 
 # The floors of a layer with and without a ReLU.
@@ -44,9 +45,11 @@ class Activations(Record):
     output_bias = singles(3)
 
 
-def num_parameters(width: int) -> int:
-    """Of one layer. Scalar tweaks have a `width` of zero."""
-    return (NUM_FEATURES + 3 * width + 5) * width + 3 if width else 3 + 3 * len(SCALAR_INPUTS)
+def parameter_shapes(width: int) -> list[tuple[int, ...]]:
+    """Of one tweak, in the order of its `parameters()`. Scalar tweaks have a `width` of zero."""
+    if width == 0:
+        return [(3,), (3, len(SCALAR_INPUTS))]
+    return [(width, NUM_FEATURES), (width,), (width, 2 * width), (width,), (width, width), (3, width), (3,)]
 
 
 @kernel
@@ -77,17 +80,16 @@ def linear(
 
 
 @inlined
-def as_bias(room: Block, parameters: Any, start: int, length: int) -> Block:
-    """The parameters from `start` on, in every lane and every row."""
-    values = matrix_at(parameters, start, length)[0]
+def _as_bias(room: Block, address: int, length: int) -> Block:
+    """A vector of parameters in every lane and every row."""
     for i in range(length):
-        room[i] = values[i]
+        room[i] = singles_at(address, length)[0, i]
     return every_row(room)
 
 
 @inlined
 def scalar_tweak(parameters: Any, values: Activations) -> None:
-    offset, slope = matrix_at(parameters, 0, 3)[0], matrix_at(parameters, 3, len(SCALAR_INPUTS))
+    offset, slope = singles_at(parameters[0], 3)[0], singles_at(parameters[1], len(SCALAR_INPUTS))
     for k in range(values.num_users):
         for output in range(3):
             values.logarithms[k, output] = offset[output]
@@ -98,18 +100,13 @@ def scalar_tweak(parameters: Any, values: Activations) -> None:
 @inlined
 def network_tweak(parameters: Any, weights: Block, values: Activations) -> None:
     users, width, hidden, mixed = values.num_users, values.width, values.hidden, values.mixed
-    encode_bias = width * NUM_FEATURES
-    combine = encode_bias + width
-    combine_bias = combine + 2 * width * width
-    summarize = combine_bias + width
-    decode = summarize + width * width
-    decode_bias = decode + 3 * width
+    encode, encode_bias, combine, combine_bias = parameters[0], parameters[1], parameters[2], parameters[3]
+    summarize, decode, decode_bias = parameters[4], parameters[5], parameters[6]
 
-    bias, weight = (
-        as_bias(values.bias, parameters, encode_bias, width),
-        matrix_at(parameters, 0, NUM_FEATURES),
+    bias = _as_bias(values.bias, encode_bias, width)
+    linear(
+        hidden, bias, values.features, singles_at(encode, NUM_FEATURES), (users, NUM_FEATURES, width), RELU
     )
-    linear(hidden, bias, values.features, weight, (users, NUM_FEATURES, width), RELU)
 
     zero = every_row(values.bias)
     for channel in range(width):
@@ -119,20 +116,11 @@ def network_tweak(parameters: Any, weights: Block, values: Activations) -> None:
     linear(values.rivals, zero, values.rivalry.overlap, transposed(hidden), (users, users, width), LINEAR)
     linear(values.mean, zero, values.weights, transposed(hidden), (1, users, width), LINEAR)
 
-    bias, weight = (
-        as_bias(values.bias, parameters, combine_bias, width),
-        matrix_at(parameters, summarize, width),
-    )
-    linear(values.everyone, bias, values.mean, weight, (1, width, width), LINEAR)
-    on_own, on_rivals = (
-        matrix_at(parameters, combine, 2 * width),
-        matrix_at(parameters, combine + width, 2 * width),
-    )
+    bias = _as_bias(values.bias, combine_bias, width)
+    linear(values.everyone, bias, values.mean, singles_at(summarize, width), (1, width, width), LINEAR)
+    on_own, on_rivals = singles_at(combine, 2 * width), singles_at(combine + SINGLE_BYTES * width, 2 * width)
     linear(mixed, every_row(values.everyone[0]), hidden, on_own, (users, width, width), LINEAR)
     linear(mixed, mixed, values.rivals, on_rivals, (users, width, width), RELU)
 
-    bias, weight = (
-        as_bias(values.output_bias, parameters, decode_bias, 3),
-        matrix_at(parameters, decode, width),
-    )
-    linear(values.logarithms, bias, mixed, weight, (users, width, 3), LINEAR)
+    bias = _as_bias(values.output_bias, decode_bias, 3)
+    linear(values.logarithms, bias, mixed, singles_at(decode, width), (users, width, 3), LINEAR)

@@ -22,7 +22,7 @@ ITERATION_LIMIT = int(Status.ITERATION_LIMIT)
 
 
 class Plan(NamedTuple):
-    """`parameters` has a row for each layer. Scalar tweaks have a `width` of zero."""
+    """`parameters` has a row of addresses for each layer. Scalar tweaks have a `width` of zero."""
 
     parameters: Any
     width: int

@@ -116,9 +116,7 @@ def compiled_if_worthwhile(solver: Module, problem: Problem, total: int | None =
 
         with torch.no_grad():
             job = solvers.job_of(solver, problem)
-        return job is not None and cache.is_ready(
-            job.function, str(problem.power.dtype).removeprefix("torch.")
-        )
+        return job is not None and cache.is_ready(job.function, solvers.PRECISIONS[problem.dtype][0])
 
     count = problem.power.numel() if total is None else total
     worthwhile = policy.pays(count * _seconds(solver, problem)[0], COMPILE_SECONDS, is_ready)
