@@ -15,6 +15,7 @@ from capatorch.channels.links import ChannelMatrix
 from capatorch.metrics import Score
 from capatorch.native import policy
 from capatorch.problem import Problem
+from capatorch.scenarios.sampling import is_scenario, sample_from
 from capatorch.solvers.compiling import compiled_if_worthwhile
 
 # Gram or channel entries in a batch: 16 MB in double precision.
@@ -94,19 +95,21 @@ def stream_rates(
 def _drawer(
     drops: Any, seed: int, dtype: torch.dtype, device: torch.device | str
 ) -> Callable[[slice], Problem]:
-    if not hasattr(drops, "sample"):
-        if not callable(drops):
-            raise TypeError(f"drops must be a scenario or a function of a slice, not {type(drops).__name__}")
+    if not is_scenario(drops):
+        if not callable(drops) or isinstance(drops, type):
+            raise TypeError(f"drops must be a scenario or a function of a slice, not {drops!r:.60}")
         return drops
     resumes = "first_drop" in inspect.signature(drops.sample).parameters
 
     def draw(part: slice) -> Problem:
+        count = part.stop - part.start
+        if part.start == 0:
+            return sample_from(drops, count, seed=seed, dtype=dtype, device=device)
+        if resumes:
+            return drops.sample(count, seed=seed, dtype=dtype, device=device, first_drop=part.start)
         # Not seed + batch, which would share drops with the run of the next seed.
-        own_seed = (
-            int(np.random.SeedSequence([seed, part.start]).generate_state(1)[0]) if part.start else seed
-        )
-        place = {"seed": seed, "first_drop": part.start} if resumes else {"seed": own_seed}
-        return drops.sample(part.stop - part.start, dtype=dtype, device=device, **place)
+        own_seed = int(np.random.SeedSequence([seed, part.start]).generate_state(1)[0])
+        return sample_from(drops, count, seed=own_seed, dtype=dtype, device=device)
 
     return draw
 

@@ -1,13 +1,14 @@
 """Compile each kernel once, and keep it on disk in a folder named after everything that shaped it."""
 
 import contextlib
+import gc
 import hashlib
 import os
 import re
 import sys
 import tempfile
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -26,7 +27,7 @@ _loaded: dict[tuple[Callable[..., None], np.dtype], Callable[..., None]] = {}
 def machine_code(function: Callable[..., None], precision: np.dtype, arguments: tuple) -> Callable[..., None]:
     """`function`, compiled for arguments like these. It checks no types, and releases the GIL."""
     if (function, precision) not in _loaded:
-        with _compiling:
+        with _compiling, _without_garbage_collection():
             _loaded[function, precision] = _compile(function, precision, arguments)
     return _loaded[function, precision]
 
@@ -34,6 +35,18 @@ def machine_code(function: Callable[..., None], precision: np.dtype, arguments: 
 def is_ready(function: Callable[..., None], precision: np.dtype) -> bool:
     """Whether `machine_code` would return without compiling."""
     return (function, precision) in _loaded or any(_folder(function, precision).glob("*/*.nbc"))
+
+
+@contextlib.contextmanager
+def _without_garbage_collection() -> Iterator[None]:
+    """Compiling makes millions of objects, and each collection would walk all of them and torch's."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def _compile(function: Callable[..., None], precision: np.dtype, arguments: tuple) -> Callable[..., None]:

@@ -181,7 +181,8 @@ class Solver(nn.Module):
         tensors["artificial_noise_power"] = solution.artificial_noise_power * problem.power
         tensors["coefficients"] = solution.coefficients * to_physical
         tensors["artificial_noise_coefficients"] = solution.artificial_noise_coefficients * to_physical
-        tensors["status"] = torch.where(solution.converged, result.status, solution.status)
+        status = result.status if isinstance(result.status, Tensor) else int(result.status)
+        tensors["status"] = torch.where(solution.converged, status, solution.status)
         tensors["iterations"] = solution.iterations + result.iterations
         if solution.given_precoder is not None:
             tensors["given_precoder"] = solution.given_precoder * budget.sqrt()

@@ -137,7 +137,7 @@ def _is_for_torch_compile(solver: "Solver", problem: Problem, tensors: list[Tens
     from capatorch.solvers.iterative import IterativeSolver
 
     # A loop that runs until its samples converge would be traced anew at every step.
-    if isinstance(solver, IterativeSolver) or problem.gram.is_meta:
+    if type(solver).solve is IterativeSolver.solve or problem.gram.is_meta:
         return False
     if not is_built_in(solver):
         return True
