@@ -83,6 +83,16 @@ def test_a_solver_that_gives_the_start_runs_in_its_kernel_too():
     assert_same_solution(native(solver, problem), solver(problem))
 
 
+@pytest.mark.parametrize(("users", "eavesdroppers", "antennas"), [(8, 3, 12), (8, 6, 4), (20, 2, 6)])
+def test_the_search_picks_the_set_of_torch_but_for_a_few_near_ties(users, eavesdroppers, antennas):
+    problem, solver = (
+        random_problem(200, users, eavesdroppers, antennas),
+        ct.AcceleratedFP(init="search", max_iterations=0),
+    )
+    same = ((native(solver, problem).power > 0) == (solver(problem).power > 0)).all(-1)
+    assert same.double().mean() >= 0.99
+
+
 @pytest.mark.parametrize("name", ["default", "accelerated"])
 def test_singular_matrices_at_high_snr_cost_no_quality(name):
     problem = from_matrix(gaussian(4, 24, 14, 4) / 2, 8, torch.logspace(5, 8, 4).double()[:, None])
