@@ -2,6 +2,7 @@
 
 The names here are the public API, with those that `capatorch.io`, `capatorch.plots`,
 `capatorch.experiments` and `capatorch.training` export. Every other module may change.
+`objectives`, `optim`, `metrics` and `testing` list theirs in `__all__`.
 """
 
 from capatorch import _moved, metrics, objectives, optim, testing

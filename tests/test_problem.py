@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 import torch
@@ -175,7 +177,7 @@ def test_without_validation_a_bad_sample_stays_alone(kind, bad):
         ("eavesdroppers", [[1, 2]]),
         ("eavesdroppers", [[1, 2, np.inf]]),
         ("eavesdroppers", [[0, 0, 0]]),
-        *(("power", value) for value in (0, -1, np.nan, np.inf, None, "1e-4", 1j, 10**400)),
+        *(("power", value) for value in (0, -1, np.nan, np.inf, None, "much", 1j, 10**400)),
         *(("noise", value) for value in (0, [1, -1, 1], np.nan, [1, 1])),
         *(("weights", value) for value in ([1, -1], [1, np.nan], [1, 1, 1])),
         *(
@@ -261,3 +263,19 @@ def test_single_precision_beyond_its_range_warns_at_the_callers_line():
         ct.Problem.from_channels(torch.ones(1, 1), **budget)
         ct.Problem.from_channels([[1.0]], **budget).to(torch.complex64)
     assert [warning.filename for warning in caught] == [__file__] * 2
+
+
+def test_an_snr_too_faint_for_the_precision_is_named():
+    channels = torch.full((2, 4), 1e-6, dtype=torch.complex64)
+    with pytest.warns(ct.PrecisionWarning, match="too low.*-114 dB.*units of power and noise"):
+        ct.Problem.from_channels(channels, power=1.0, noise=1.0)
+    with warnings.catch_warnings(action="error"):
+        ct.Problem.from_channels(channels, power="30 dBm", noise="-90 dBm")
+        ct.Problem.from_channels(0 * channels, power=1.0, noise=1.0)
+
+
+def test_levels_are_read_in_the_units_of_the_kind_of_problem():
+    assert ct.Scenario().sample(1).replace(power="100 mA2").power.item() == 1e-4
+    assert ct.FadingScenario().sample(1).replace(power="20 dBm").power.item() == pytest.approx(0.1)
+    with pytest.raises(ValueError, match="squared current"):
+        ct.Scenario().sample(1).replace(power="20 dBm")

@@ -22,7 +22,7 @@ def to_tensor(name: str, value: TensorLike, *, allow_complex: bool = False) -> T
         raise TypeError(f"{name} must be real, not {value.dtype}")
     if not (value.is_floating_point() or value.is_complex()):
         return value.double()
-    if value.dtype.to_real() not in (torch.float32, torch.float64):
+    if value.dtype not in (torch.float32, torch.float64, torch.complex64, torch.complex128):
         raise TypeError(f"{name} must be in single or double precision, not {value.dtype}")
     return value
 

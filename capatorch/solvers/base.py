@@ -8,15 +8,15 @@ import torch
 from torch import Tensor, nn
 
 from capatorch._utils.arguments import TensorLike, broadcast
-from capatorch._utils.batching import chunk_size, flatten_batch, in_chunks, move_like
-from capatorch._utils.gram import coefficients_of, without_null_space
-from capatorch._utils.limits import MAX_SNR
+from capatorch._utils.batching import chunk_size, flatten_batch, in_chunks
+from capatorch._utils.gram import without_null_space
 from capatorch._utils.tensors import full_precision, hold_last, surely_all
 from capatorch.channels.links import ChannelMatrix
 from capatorch.metrics import beam_power, to_streams
 from capatorch.problem import Problem
 from capatorch.solution import Solution, Status, assemble, zero_invalid
 from capatorch.solvers.compiling import Compiled, switch_on
+from capatorch.solvers.widening import narrowed, single_precision_hides_rank
 
 WarmStart = Solution | TensorLike
 
@@ -101,8 +101,8 @@ class Solver(nn.Module):
         """
         if not isinstance(problem, Problem):
             raise TypeError(f"problem must be a Problem, not {type(problem).__name__}")
-        if self._needs_rank() and _single_precision_hides_rank(problem):
-            return _narrowed(
+        if self._needs_rank() and single_precision_hides_rank(problem):
+            return narrowed(
                 Solver.forward(self, problem.to(torch.complex128), warm_start, history=history), problem
             )
         start = None
@@ -208,28 +208,6 @@ def warm_coefficients(warm_start: WarmStart, problem: Problem) -> Tensor:
     coefficients = to_streams("warm_start", warm_start, problem)
     shape = (*problem.batch_shape, *coefficients.shape[-2:])
     return broadcast("warm_start", coefficients, shape, "the problem's batch")
-
-
-def _single_precision_hides_rank(problem: Problem) -> bool:
-    """With no more antennas than eavesdroppers, rounding would pass for a channel that they cannot hear."""
-    if problem.dtype != torch.complex64 or problem.device.type == "mps" or not problem._has_ports:
-        return False
-    links: Any = problem.links
-    ports = links.values.shape[-1] if isinstance(links, ChannelMatrix) else links.array.num_ports
-    return ports <= problem.num_eavesdroppers
-
-
-def _narrowed(solution: Solution, problem: Problem) -> Solution:
-    """A double-precision solution as one of the single-precision `problem`."""
-    # A null-space part that is harmless in double precision would swamp the currents in single.
-    gram = solution.problem.gram.nan_to_num(0.0, 0.0, 0.0)
-    streams = coefficients_of(gram, gram @ solution._streams())
-    solution.coefficients, solution.artificial_noise_coefficients = streams.tensor_split(
-        (problem.num_users,), -1
-    )
-    beyond = (problem.snr.amax(-1) > MAX_SNR[torch.float32]) & (solution.status != Status.FAILED)
-    solution.status = solution.status.masked_fill(beyond, Status.IMPRECISE)
-    return solution._map(move_like(solution.wssr, torch.float32), problem)
 
 
 def _contain_invalid(problem: Problem, start: Tensor | None) -> tuple[Problem, Tensor | None, Tensor]:

@@ -177,3 +177,23 @@ def test_warm_start_over_budget_is_scaled_down():
 def test_bad_options_are_named(options):
     with pytest.raises((ValueError, TypeError), match=next(iter(options))):
         ct.FPBCD(**options)
+
+
+def test_crawling_at_high_snr_is_not_convergence():
+    problem = from_matrix(gaussian(8, 8, 8, seed=8), 8, 1e5)
+    slow = ct.FPBCD(init="mrt", tolerance=1e-3, max_iterations=60)(problem, history=True)
+    assert (slow.history[:, -1] < 1.001 * slow.history[:, -2]).any()
+    far = ct.AcceleratedFP()(problem, slow).wssr > 1.02 * slow.wssr
+    assert far.sum() >= 6 and (slow.status[far] == ct.Status.ITERATION_LIMIT).all()
+
+
+def test_power_gap_is_what_water_filling_gains():
+    gram = torch.diag(torch.tensor([1e4, 2e4], dtype=torch.complex128))[None]
+    weights = torch.full((1, 2), 0.5, dtype=torch.float64)
+    directions = ct.optim.matched_beams(gram, weights).directions
+    uneven, even = (
+        ct.optim.transmit(directions, weights + weights.new_tensor([x, -x]), weights) for x in (0.2, 0)
+    )
+    gain = (weights * (ct.optim.secrecy(even) - ct.optim.secrecy(uneven))).sum()
+    assert ct.optim.power_gap(uneven, weights).item() == pytest.approx(gain.item(), rel=1e-3)
+    assert ct.optim.power_gap(even, weights).item() < 1e-8

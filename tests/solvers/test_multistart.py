@@ -1,10 +1,13 @@
 import itertools
 
+import numpy as np
 import pytest
 import torch
 
 import capatorch as ct
 from capatorch.solvers import multistart
+from tests.reference.global_optimum import certified_sum_rate, exhaustive_wssr
+from tests.solvers.helpers import from_matrix, gaussian
 
 
 @pytest.mark.parametrize(
@@ -39,3 +42,19 @@ def test_repeats_are_found_within_each_sample_only():
     sets = torch.zeros(2, 3, 40, dtype=torch.bool)
     sets[0, 1, 39] = sets[1, 0, 2] = True
     assert multistart._repeats(sets).tolist() == [[False, False, True], [False, False, True]]
+
+
+@pytest.mark.parametrize(("antennas", "power"), [(2, 3.0), (2, 100.0), (3, 10.0)])
+def test_reaches_the_optimum_that_branch_and_bound_certifies(antennas, power):
+    channels, weights = gaussian(4, 3, antennas, seed=3), np.array([1.0, 1.4, 0.8])
+    found = ct.MultiStart()(from_matrix(channels, 3, power, weights=weights)).wssr
+    for drop, wssr in zip(channels.numpy(), found, strict=True):
+        lower, upper = certified_sum_rate(drop * power**0.5, weights)
+        assert lower * (1 - 1e-5) <= wssr <= upper
+
+
+@pytest.mark.parametrize(("eavesdroppers", "power"), [(2, 30.0), (4, 300.0)])
+def test_matches_lbfgs_from_random_starts_on_every_set(eavesdroppers, power):
+    channels = gaussian(4, 4 + eavesdroppers, 3, seed=4)
+    expected = [exhaustive_wssr(drop * power**0.5, 4) for drop in channels.numpy()]
+    np.testing.assert_allclose(ct.MultiStart()(from_matrix(channels, 4, power)).wssr, expected, rtol=2e-3)

@@ -76,10 +76,10 @@ def test_a_tweak_of_the_wrong_shape_is_named():
 
 
 @pytest.mark.parametrize("power", [1e-5, 1e-3, 1e-1])
-def test_pretrained_reaches_99_percent_of_multistart_and_polishes(power):
+def test_pretrained_reaches_99_8_percent_of_multistart_and_polishes(power):
     problem = ct.Scenario(power=power).sample(60, seed=21)
     learned = ct.UnrolledFPBCD.pretrained()(problem)
-    assert learned.wssr.mean() >= 0.99 * ct.MultiStart(effort=1)(problem).wssr.mean()
+    assert learned.wssr.mean() >= 0.998 * ct.MultiStart()(problem).wssr.mean()
     polished = ct.AcceleratedFP()(problem, learned)
     assert (polished.wssr >= learned.wssr - 1e-6).all() and polished.wssr.mean() > learned.wssr.mean()
 

@@ -3,7 +3,7 @@ import pytest
 import torch
 
 import capatorch as ct
-from capatorch.training.losses import current_distance, relative_wssr
+from capatorch.training.losses import current_distance, relative_wssr, served_mismatch
 from tests.training.small_runs import small_data, small_module
 
 
@@ -70,3 +70,10 @@ def test_only_a_long_run_gives_its_target_the_native_kernels():
     rivals = small_module(target=target)._rivals
     assert rivals.target(1_000) is target and target._compiled is None
     assert rivals.target(1_000_000)._compiled is not None
+
+
+def test_served_mismatch_counts_the_users_that_only_one_side_serves():
+    target, power = torch.tensor([3.0, 3, 0, 0]), torch.tensor([1.0, 0, 1, 0], requires_grad=True)
+    assert served_mismatch(target / 7, target) < 1e-12
+    assert served_mismatch(power, target).item() == pytest.approx(2 / 4 * (0.5 / 0.525) ** 2)
+    assert torch.autograd.grad(served_mismatch(power, target), power)[0][2] > 0

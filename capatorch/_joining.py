@@ -1,0 +1,86 @@
+"""Join problems into one batch, or name what keeps them apart."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from capatorch._utils.limits import check_size
+from capatorch.channels.links import ChannelMatrix, Geometry
+
+if TYPE_CHECKING:
+    from capatorch.problem import Problem
+
+
+def join_problems(
+    kind: type[Problem], problems: Iterable[Problem], join: Callable[[list[Tensor]], Tensor]
+) -> Problem:
+    listed, verb = list(problems), "stack" if join is torch.stack else "cat"
+    if not listed:
+        raise ValueError(f"there are no problems to {verb}")
+    for index, problem in enumerate(listed):
+        if not isinstance(problem, kind):
+            raise TypeError(f"can only {verb} problems, but item {index} is a {type(problem).__name__}")
+        if verb == "cat" and not problem.batch_shape:
+            raise ValueError(f"problem {index} has no batch axis to cat along; use Problem.stack")
+        if difference := _difference(listed[0], problem, skipped_axes=int(verb == "cat")):
+            raise ValueError(f"cannot {verb} problems 0 and {index}, which differ in {difference}")
+    if any(isinstance(item.links, Geometry) and item.links.remainder is not None for item in listed):
+        listed = [_with_remainder(item) for item in listed]
+    columns = zip(*map(_tensors, listed), strict=True)
+    joined = listed[0]._map(lambda *_: join(list(next(columns))))
+    check_size(joined.batch_shape, joined.gram.shape[-1])
+    return joined
+
+
+def _with_remainder(problem: Problem) -> Problem:
+    """So that problems cast down to single precision can join those that were built in it."""
+    twin = copy.copy(problem)
+    twin.links = problem.links.with_remainder() if isinstance(problem.links, Geometry) else problem.links
+    return twin
+
+
+def _tensors(problem: Problem) -> list[Tensor]:
+    found: list[Tensor] = []
+
+    def collect(values: Tensor, _: int) -> Tensor:
+        found.append(values)
+        return values
+
+    problem._map(collect)
+    return found
+
+
+def _difference(first: Problem, other: Problem, skipped_axes: int) -> str | None:
+    """What keeps two problems from sharing a batch, if anything."""
+    ours, theirs = _traits(first), _traits(other)
+    for name, value in ours.items():
+        if value != theirs[name]:
+            return f"{name}: {value} and {theirs[name]}"
+    shapes = first.batch_shape, other.batch_shape
+    if shapes[0][skipped_axes:] != shapes[1][skipped_axes:]:
+        return f"batch shape: {list(shapes[0])} and {list(shapes[1])}"
+    if not first.objective._same_kind(other.objective):
+        return f"objective: {first.objective} and {other.objective}"
+    if isinstance(first.links, Geometry) and isinstance(other.links, Geometry):
+        arrays = first.links.array, other.links.array
+        return None if arrays[0].same_as(arrays[1]) else f"array: {arrays[0]} and {arrays[1]}"
+    return None
+
+
+def _traits(problem: Problem) -> dict[str, Any]:
+    names = "num_users", "num_eavesdroppers", "dtype", "device", "threat", "artificial_noise"
+    traits, links = {name: getattr(problem, name) for name in names}, problem.links
+    if isinstance(links, Geometry):
+        return traits | {
+            "what they were built from": "positions",
+            "polarization": "the default" if links.polarization is None else "given",
+            "the number of scatterers": links.scatterers and links.scatterers.positions.shape[-2],
+        }
+    if isinstance(links, ChannelMatrix):
+        return traits | {"what they were built from": "channels", "antennas": links.values.shape[-1]}
+    return traits | {"what they were built from": "a Gram matrix"}

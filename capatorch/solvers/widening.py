@@ -1,0 +1,34 @@
+"""Solve in double precision where single would hide the channel's rank."""
+
+from typing import Any
+
+import torch
+
+from capatorch._utils.batching import move_like
+from capatorch._utils.gram import coefficients_of
+from capatorch._utils.limits import MAX_SNR
+from capatorch.channels.links import ChannelMatrix
+from capatorch.problem import Problem
+from capatorch.solution import Solution, Status
+
+
+def single_precision_hides_rank(problem: Problem) -> bool:
+    """With no more antennas than eavesdroppers, rounding would pass for a channel that they cannot hear."""
+    if problem.dtype != torch.complex64 or problem.device.type == "mps" or not problem._has_ports:
+        return False
+    links: Any = problem.links
+    ports = links.values.shape[-1] if isinstance(links, ChannelMatrix) else links.array.num_ports
+    return ports <= problem.num_eavesdroppers
+
+
+def narrowed(solution: Solution, problem: Problem) -> Solution:
+    """A double-precision solution as one of the single-precision `problem`."""
+    # A null-space part that is harmless in double precision would swamp the currents in single.
+    gram = solution.problem.gram.nan_to_num(0.0, 0.0, 0.0)
+    streams = coefficients_of(gram, gram @ solution._streams())
+    solution.coefficients, solution.artificial_noise_coefficients = streams.tensor_split(
+        (problem.num_users,), -1
+    )
+    beyond = (problem.snr.amax(-1) > MAX_SNR[torch.float32]) & (solution.status != Status.FAILED)
+    solution.status = solution.status.masked_fill(beyond, Status.IMPRECISE)
+    return solution._map(move_like(solution.wssr, torch.float32), problem)
