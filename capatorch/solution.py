@@ -120,7 +120,7 @@ class Solution(Score):
     @property
     def converged(self) -> Tensor:
         """[...], whether the status is `CONVERGED`."""
-        return self.status == Status.CONVERGED
+        return self.status == Status.CONVERGED.value
 
     def precoder(self) -> Tensor:
         """V [..., M, K] for y = H V x + n, with ‖V‖² the transmit power."""

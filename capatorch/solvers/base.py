@@ -16,7 +16,7 @@ from capatorch.metrics import beam_power, to_streams
 from capatorch.problem import Problem
 from capatorch.solution import Solution, Status, assemble, zero_invalid
 from capatorch.solvers.compiling import Compiled, switch_on
-from capatorch.solvers.widening import narrowed, single_precision_hides_rank
+from capatorch.solvers.widening import narrowed, single_precision_hides_rank, widened
 
 WarmStart = Solution | TensorLike
 
@@ -102,9 +102,7 @@ class Solver(nn.Module):
         if not isinstance(problem, Problem):
             raise TypeError(f"problem must be a Problem, not {type(problem).__name__}")
         if self._needs_rank() and single_precision_hides_rank(problem):
-            return narrowed(
-                Solver.forward(self, problem.to(torch.complex128), warm_start, history=history), problem
-            )
+            return narrowed(Solver.forward(self, widened(problem), warm_start, history=history), problem)
         start = None
         if warm_start is not None and "warm_start" in self._extras:
             start = flatten_batch(warm_coefficients(warm_start, problem), 2)
@@ -172,7 +170,7 @@ class Solver(nn.Module):
         else:
             fields, powers = unit.channels @ precoder, torch.linalg.vecdot(precoder, precoder, dim=1).real
         if isinstance(result.status, Tensor):
-            finite = finite & (result.status != Status.FAILED)
+            finite = finite & (result.status != Status.FAILED.value)
         solution = assemble(unit, streams, fields, powers, valid & finite, precoder)
 
         blank = solution.wssr.detach().unsqueeze(-1) * 0

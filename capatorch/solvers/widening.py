@@ -3,10 +3,11 @@
 from typing import Any
 
 import torch
+from torch import Tensor
 
-from capatorch._utils.batching import move_like
 from capatorch._utils.gram import coefficients_of
 from capatorch._utils.limits import MAX_SNR
+from capatorch._utils.tensors import widen
 from capatorch.channels.links import ChannelMatrix
 from capatorch.problem import Problem
 from capatorch.solution import Solution, Status
@@ -21,6 +22,14 @@ def single_precision_hides_rank(problem: Problem) -> bool:
     return ports <= problem.num_eavesdroppers
 
 
+def widened(problem: Problem) -> Problem:
+    """`problem` in double precision, with a Gram matrix of exactly its channels' rank."""
+    channels = widen(problem.channels)
+    levels = widen(problem.power), widen(problem.noise), widen(problem.weights)
+    objective = problem.objective._map(lambda values, _: widen(values))
+    return Problem(channels @ channels.mH, *levels, None, problem.threat, problem.artificial_noise, objective)
+
+
 def narrowed(solution: Solution, problem: Problem) -> Solution:
     """A double-precision solution as one of the single-precision `problem`."""
     # A null-space part that is harmless in double precision would swamp the currents in single.
@@ -29,6 +38,12 @@ def narrowed(solution: Solution, problem: Problem) -> Solution:
     solution.coefficients, solution.artificial_noise_coefficients = streams.tensor_split(
         (problem.num_users,), -1
     )
-    beyond = (problem.snr.amax(-1) > MAX_SNR[torch.float32]) & (solution.status != Status.FAILED)
+    beyond = (problem.snr.amax(-1) > MAX_SNR[torch.float32]) & (solution.status != Status.FAILED.value)
     solution.status = solution.status.masked_fill(beyond, Status.IMPRECISE)
-    return solution._map(move_like(solution.wssr, torch.float32), problem)
+    return solution._map(_to_single, problem)
+
+
+def _to_single(values: Tensor, _: int) -> Tensor:
+    return (
+        values.cfloat() if values.is_complex() else values.float() if values.is_floating_point() else values
+    )

@@ -95,8 +95,17 @@ def test_a_chunk_that_runs_out_of_memory_is_halved():
 
 
 def test_a_network_is_one_graph():
-    network, problem = ct.UnrolledFPBCD.pretrained(), from_matrix(gaussian(3, 3, 4), 2)
+    """In single precision with one antenna, which also takes the way through double."""
+    network, problem = ct.UnrolledFPBCD.pretrained(), from_matrix(gaussian(3, 2, 1).cfloat(), 1)
     with torch.no_grad():
-        assert_close(
-            torch.compile(network, fullgraph=True, backend="eager")(problem).wssr, network(problem).wssr
-        )
+        traced = torch.compile(network, fullgraph=True, backend="eager")(problem)
+    assert_close(traced.wssr, network(problem).wssr)
+
+
+def test_a_users_module_is_one_graph():
+    def matched_filter(problem):
+        return ct.Solution.from_precoder(problem, problem.channels[..., :2, :].mH)
+
+    problem = from_matrix(gaussian(3, 3, 4), 2)
+    traced = torch.compile(matched_filter, fullgraph=True, backend="eager")(problem)
+    assert_close(traced.wssr, matched_filter(problem).wssr)
