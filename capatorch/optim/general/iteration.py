@@ -16,6 +16,10 @@ from capatorch.optim.general.prices import curvature, gradient, precondition
 RENEWAL_SHARE = 0.2
 # A step this short means that the memory misleads.
 SHORTEST_STEP = 1e-2
+# The second try of a step is between these multiples of the first.
+LEAST_STRETCH, MOST_STRETCH = 0.1, 2.0
+# A parabola is fitted only to changes of this many roundings.
+VISIBLE = 100
 
 
 class Best(NamedTuple):
@@ -79,7 +83,7 @@ def within_budget(reception: Reception, solved: Tensor) -> tuple[Tensor, Tensor]
 
 
 def step(model: UnitModel, old: Iterate, factors: Tensor | None = None) -> Iterate:
-    """Try one move and keep it if the merit rises; then renew the multipliers where they lag behind.
+    """Try a move at two lengths and keep the better if the merit rises; then renew multipliers that lag.
 
     `factors` [B, K, 3] are learned multipliers of the curvature. They change the way, not the fixed points.
     """
@@ -96,12 +100,14 @@ def step(model: UnitModel, old: Iterate, factors: Tensor | None = None) -> Itera
     rounding = 8 * eps * (old.merit.value.abs() + old.merit.scale)
     moving = promise > rounding * eps
 
-    length = old.length.view(-1, 1, 1)
-    trial = receive(model, precoder + length * direction)
-    trial_merit = assess(model, trial, old.multipliers)
-    rise = trial_merit.value - old.merit.value
-    accepted = moving & (rise >= -rounding)
-    reception, merit = records.choose(accepted, _Point(trial, trial_merit), _Point(old.reception, old.merit))
+    first = _move(model, old, direction, old.length)
+    rise = first.merit.value - old.merit.value
+    length = old.length * _stretch(old.length * promise, rise, promise > VISIBLE * rounding)
+    second = _move(model, old, direction, length)
+    kept = (first.merit.value > second.merit.value) | second.merit.value.isnan()
+    trial, length = records.choose(kept, first, second), old.length.where(kept, length)
+    accepted = moving & (trial.merit.value >= old.merit.value - rounding)
+    reception, merit = records.choose(accepted, trial, _Point(old.reception, old.merit))
 
     renewing = (promise < RENEWAL_SHARE * old.merit.drift) & (old.merit.gap > rounding)
     multipliers = records.choose(renewing, renew(model, reception, merit, old.multipliers), old.multipliers)
@@ -109,11 +115,11 @@ def step(model: UnitModel, old: Iterate, factors: Tensor | None = None) -> Itera
     slope = gradient(model, reception, merit)
 
     move = reception.precoder - precoder
-    fall, expected = old.slope - slope + multiplier * move, length * pull
+    fall, expected = old.slope - slope + multiplier * move, length.view(-1, 1, 1) * pull
     memory = remember(old.memory, move, fall, expected, accepted & ~renewing)
-    memory = records.apply(lambda values: values * (length >= SHORTEST_STEP), memory)
+    memory = records.apply(lambda values: values * (length >= SHORTEST_STEP).view(-1, 1, 1), memory)
     best = better(old.best, Best.at(model, reception))
-    next_length = _next_length(old.length, promise, rise, moving & ~accepted)
+    next_length = torch.where(moving & ~accepted, length.minimum(old.length) / 3, (3 * length).clamp_max(1))
     return Iterate(reception, multipliers, merit, slope, memory, next_length, residual, best)
 
 
@@ -122,8 +128,13 @@ class _Point(NamedTuple):
     merit: Merit
 
 
-def _next_length(length: Tensor, promise: Tensor, rise: Tensor, refused: Tensor) -> Tensor:
-    """After a refusal, the top of the parabola through what was seen; otherwise back towards a full step."""
-    promised, fitted = length * promise, refused & rise.isfinite()
-    top = promised.where(fitted, 0.0) / (2 * promised - rise).where(fitted, 1.0)
-    return torch.where(refused, length * top.clamp(0.1, 0.5), (3 * length).clamp_max(1))
+def _move(model: UnitModel, old: Iterate, direction: Tensor, length: Tensor) -> _Point:
+    reception = receive(model, old.reception.precoder + length.view(-1, 1, 1) * direction)
+    return _Point(reception, assess(model, reception, old.multipliers))
+
+
+def _stretch(promise: Tensor, rise: Tensor, visible: Tensor) -> Tensor:
+    """The top of the parabola through what a step promised and what it gave, in lengths of that step."""
+    fitted = visible & rise.isfinite()
+    bend = 2 - rise.where(fitted, 1.0) / promise.where(fitted, 1.0)
+    return torch.where(rise.isfinite(), 1 / bend.clamp(1 / MOST_STRETCH, 1 / LEAST_STRETCH), LEAST_STRETCH)

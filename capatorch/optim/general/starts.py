@@ -67,22 +67,31 @@ def select(model: UnitModel, style: Style, level: Tensor) -> Tensor:
 
 
 def regularized_start(model: UnitModel, served: Tensor, style: Style, level: Tensor) -> Start:
-    """RZF at equal powers, with `level` [B] in all. Noise and idle streams aim at the eavesdroppers."""
+    """RZF at equal powers, with `level` [B] in all. Noise aims at the eavesdroppers.
+
+    Users who are not `served` get a seed, from which they may join, or else lend their streams as jammers.
+    """
     users, eves, channels = model.num_users, model.num_eavesdroppers, model.channels
-    shares = served / served.sum(1, keepdim=True).clamp_min(1).to(level.dtype)
+    anyone = served.any(1, keepdim=True)
+    shares = _shares(served, level)
     on_eavesdroppers = shares.amax(1, keepdim=True).expand(-1, eves)
     beams = _regularized(channels, torch.cat([shares, on_eavesdroppers * style.nulling], 1), level)
-    streams, powers = beams[..., :users], shares
-    if eves and (model.noise_streams or not model.threat.cancels_interference):
+    streams, powers = (
+        beams[..., :users],
+        shares + SEED_SHARE * _shares(model.wanted & ~served & anyone, level),
+    )
+    lends = not (model.noise_streams or model.threat.cancels_interference) and style.noise_share > SEED_SHARE
+    if eves and (model.noise_streams or lends):
         jammers = _regularized(channels, pad(shares, (0, eves)), level)[..., users:]
-        if model.noise_streams:
-            streams = torch.cat([streams, jammers], 2)
-            noise = (on_eavesdroppers > 0).to(level.dtype) * (style.noise_share / eves)
-            powers = torch.cat([shares * (1 - style.noise_share), noise], 1)
-        else:
-            streams = streams.where(served.unsqueeze(1), jammers @ _mixtures(eves, users, jammers))
-            idle = (~served & served.any(1, keepdim=True)).to(level.dtype)
-            powers = shares + idle * JAMMER_SHARE / idle.sum(1, keepdim=True).clamp_min(1)
+    if model.noise_streams:
+        streams = torch.cat([streams, jammers], 2)
+        noise = anyone.to(level.dtype).expand(-1, eves) * (style.noise_share / eves)
+        powers = torch.cat([powers * (1 - style.noise_share), noise], 1)
+    if eves and lends:
+        streams = streams.where(served.unsqueeze(1), jammers @ _mixtures(eves, users, jammers))
+        powers = shares + JAMMER_SHARE * _shares(~served & anyone, level)
+    else:
+        served = model.wanted
     powers = powers / powers.sum(1, keepdim=True).clamp_min(1) * level.unsqueeze(1)
     return Start(unit_columns(streams) * safe_sqrt(powers).unsqueeze(1), served)
 
@@ -113,9 +122,13 @@ def resume(model: UnitModel, precoder: Tensor) -> Start:
     if not model.objective._serves_everyone:
         served = served & (sent[:, : model.num_users] | silent.unsqueeze(1))
     level = total.detach().clamp_max(1).where(~silent, 1.0)
-    seeds = regularized_start(model, served, JAMMING, level).precoder
+    seeds, served, _ = regularized_start(model, served, JAMMING, level)
     seeds = seeds * torch.where(silent, 1.0, SEED_SHARE**0.5).view(-1, 1, 1).to(level.dtype)
     return Start(precoder.where(sent.unsqueeze(1), pad_streams(seeds, precoder.shape[2])), served, precoder)
+
+
+def _shares(members: Tensor, like: Tensor) -> Tensor:
+    return members / members.sum(1, keepdim=True).clamp_min(1).to(like.dtype)
 
 
 def _regularized(channels: Tensor, prices: Tensor, level: Tensor) -> Tensor:
