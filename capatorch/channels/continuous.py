@@ -11,7 +11,7 @@ from capatorch._utils.tensors import full_precision
 from capatorch.channels.aperture import Aperture
 from capatorch.channels.compiling import gram_in_kernel
 from capatorch.channels.green import Receivers, Sources, Targets, response, response_parts
-from capatorch.channels.quadrature import Orders, flat_grid, gauss_legendre
+from capatorch.channels.quadrature import Orders, product_rule
 from capatorch.channels.scratch import Workspace
 
 
@@ -68,15 +68,14 @@ class ContinuousAperture(Aperture):
 
     def _integrate(self, rows: Receivers, columns: Receivers | None, orders: Orders) -> Tensor:
         """The Gram matrix between rows and columns or, without columns, that of the rows in packed form."""
-        x, x_weights = gauss_legendre(orders[0], self.width, rows.positions)
-        y, y_weights = gauss_legendre(orders[1], self.height, rows.positions)
-        gain = torch.outer(x_weights, y_weights).sqrt().flatten() * (self.impedance / (2 * self.wavelength))
+        x, y, weights = product_rule(orders, (self.width, self.height), rows.positions)
+        gain = weights.sqrt() * (self.impedance / (2 * self.wavelength))
         groups = [rows] if columns is None else [rows, columns]
         num_receivers = sum(group.positions.shape[1] for group in groups)
         # Chunks are a quarter smaller than elsewhere, so that the whole workspace stays in the cache.
         load = math.ceil(4 / 3 * num_receivers)
         # A fine rule is summed in strips, so memory stays bounded however near a receiver is.
-        strips = Sources.at(*flat_grid(x, y), None, gain).split(chunk_size(load, x.device))
+        strips = Sources.at(x, y, None, gain).split(chunk_size(load, x.device))
 
         size = chunk_size(load * len(gain), x.device)
         entries = min(size, len(rows.positions)) * num_receivers * len(strips[0].x)

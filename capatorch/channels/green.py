@@ -61,7 +61,7 @@ class Sources(NamedTuple):
         return cls(x, y, z, square / -2, torch.ones_like(x) * gain)
 
     def split(self, size: int) -> list["Sources"]:
-        return [Sources(*fields) for fields in _split_fields(self, size)]
+        return [self] if len(self.x) <= size else [Sources(*fields) for fields in _split_fields(self, size)]
 
 
 class Targets(NamedTuple):
@@ -82,11 +82,11 @@ class Targets(NamedTuple):
         positions = receivers.positions
         radius = widen(positions).norm(dim=-1, keepdim=True)
         central = (0.25 - radius / wavelength).frac()  # The quarter cycle is the factor j.
-        x, y, z = positions.split(1, -1)
+        x, y, z = positions.unsqueeze(-1).unbind(-2)
         return cls(x, y, z, radius.to(x.dtype), central.to(x.dtype), receivers.polarization)
 
     def split(self, size: int) -> list["Targets"]:
-        return [Targets(*fields) for fields in _split_fields(self, size)]
+        return [self] if len(self.x) <= size else [Targets(*fields) for fields in _split_fields(self, size)]
 
 
 def _split_fields(fields: Iterable[Tensor | None], size: int) -> Iterable[tuple]:

@@ -25,6 +25,16 @@ def gauss_legendre(order: int, length: float, like: Tensor) -> tuple[Tensor, Ten
     return nodes, weights
 
 
+def product_rule(orders: Orders, size: tuple[float, float], like: Tensor) -> tuple[Tensor, ...]:
+    """x, y and the weight of every node of a centred rectangle, running through y first."""
+    (x, x_weights), (y, y_weights) = (
+        _unit_rule(n) * (side / 2) for n, side in zip(orders, size, strict=True)
+    )
+    # In NumPy, whose calls cost far less on so few numbers.
+    rule = x.repeat(len(y)), np.tile(y, len(x)), np.outer(x_weights, y_weights).ravel()
+    return tuple(torch.as_tensor(part, dtype=like.dtype, device=like.device) for part in rule)
+
+
 def flat_grid(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
     """The coordinates of every pair, running through y first."""
     return x[:, None].expand(-1, len(y)).flatten(), y.repeat(len(x))

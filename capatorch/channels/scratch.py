@@ -11,6 +11,9 @@ from torch.autograd.forward_ad import unpack_dual
 Scratch = Sequence[Tensor | None]
 NO_SCRATCH: Scratch = (None,) * 5
 
+# The allocator keeps smaller arrays at hand anyway.
+LEAST_ENTRIES = 2**13
+
 
 class Workspace:
     """Room for five arrays of up to `size` entries, unless autograd or a transform follows `inputs`.
@@ -20,7 +23,11 @@ class Workspace:
 
     def __init__(self, size: int, inputs: Iterable[Tensor | None]) -> None:
         tensors = [tensor for tensor in inputs if tensor is not None]
-        usable = not torch.compiler.is_compiling() and not any(map(_is_followed, tensors))
+        usable = (
+            size >= LEAST_ENTRIES
+            and not torch.compiler.is_compiling()
+            and not any(map(_is_followed, tensors))
+        )
         self._memory = tensors[0].new_empty(len(NO_SCRATCH), size) if usable else None
 
     def scratch(self, *shape: int) -> Scratch:

@@ -189,8 +189,9 @@ def test_a_low_frequency_is_fine_in_the_callers_own_units():
     assert ct.ContinuousAperture(width=4, height=4, frequency=1, speed_of_light=1).wavelength == 1
 
 
+@pytest.mark.filterwarnings("ignore:There is a performance drop", "ignore::DeprecationWarning")
 def test_forward_derivatives_and_vmap_pass_through_the_integral():
-    array, positions = ct.ContinuousAperture(**SMALL, order=4), torch.tensor(RECEIVERS)
+    array, positions = ct.ContinuousAperture(**SMALL, order=60), torch.tensor(RECEIVERS)
 
     def integrate(places):
         return gram(array, places, validate=False)
