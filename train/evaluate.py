@@ -29,6 +29,8 @@ SCENARIOS: dict[str, ct.Scenario | ct.FadingScenario] = {
     "Rayleigh, 16 antennas, 20 dB": ct.FadingScenario(power=100.0),
     "Rayleigh, 8 antennas, 20 dB": ct.FadingScenario(num_antennas=8, power=100.0),
     "Rayleigh, 4 antennas, 20 dB": ct.FadingScenario(num_antennas=4, power=100.0),
+    "The same with Q = 6, 30 dB": ct.FadingScenario(num_eavesdroppers=6, num_antennas=4, power=1e3),
+    "Rayleigh, K = 32, 8 antennas, 20 dB": ct.FadingScenario(num_users=32, num_antennas=8, power=100.0),
 }
 
 
@@ -39,17 +41,30 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
     print()
 
 
+@torch.no_grad()
+def best_known(problem: ct.Problem) -> Tensor:
+    solver = ct.MultiStart()
+    solver.compile()
+    return solver(problem).wssr
+
+
 def share(wssr: Tensor, best: Tensor) -> str:
     return f"{100 * wssr.mean() / best.mean():.2f}"
 
 
 def default_row(name: str, draw: Callable[[str], ct.Problem]) -> list[str]:
     problem = draw(name)
-    best, learned = ct.MultiStart()(problem).wssr, ct.UnrolledFPBCD.pretrained()(problem)
+    best, learned = best_known(problem), ct.UnrolledFPBCD.pretrained()(problem)
     per_drop = torch.where(best > 0, learned.wssr / best, 1.0).sort().values
     worst = per_drop[: max(1, len(per_drop) // 100)].mean()
-    polished, exact = ct.AcceleratedFP()(problem, learned).wssr, ct.FPBCD()(problem).wssr
-    shares = [share(learned.wssr, best), f"{100 * worst:.1f}", share(polished, best), share(exact, best)]
+    others = ct.AcceleratedFP(), ct.UnrolledFPBCD.pretrained("no_search"), ct.FPBCD()
+    for solver in others:
+        solver.compile()
+    shares = [
+        share(learned.wssr, best),
+        f"{100 * worst:.1f}",
+        *(share(each(problem).wssr, best) for each in others),
+    ]
     return [name, str(len(problem)), f"{best.mean():.2f}", *shares]
 
 
@@ -67,7 +82,7 @@ def main() -> None:
     def draw(name: str) -> ct.Problem:
         scenario = SCENARIOS[name]
         receivers = scenario.num_users + scenario.num_eavesdroppers
-        fewer = 1 if receivers <= 16 else 5 if receivers <= 40 else 50
+        fewer = 1 if receivers <= 16 else 5 if receivers <= 40 else 25
         return scenario.sample(max(1, drops // fewer), seed=SEED)
 
     header = [
@@ -76,7 +91,8 @@ def main() -> None:
         "MultiStart (bit/s/Hz)",
         "Network (%)",
         "Worst 1 % (%)",
-        "Polished (%)",
+        "AcceleratedFP (%)",
+        "no_search (%)",
         "FPBCD (%)",
     ]
     print_table(header, (default_row(name, draw) for name in SCENARIOS))
