@@ -2,6 +2,7 @@
 
 import argparse
 import os
+from functools import partial
 from pathlib import Path
 
 # NumPy's BLAS reads this at import, and the looped rivals must have one thread too.
@@ -14,10 +15,23 @@ from benchmarks.bench import Bench
 from benchmarks.plot import save_plot
 from benchmarks.sections import SECTIONS
 
+DOCS = Path(__file__).parent.parent / "docs"
 
-def markdown(title, header, rows):
+
+def markdown(header, rows):
     lines = [header, ["---"] * len(header), *rows]
-    return f"### {title}\n\n" + "".join(f"| {' | '.join(map(str, line))} |\n" for line in lines)
+    return "".join(f"| {' | '.join(map(str, line))} |\n" for line in lines)
+
+
+def with_tables(page, tables):
+    """`page` with each table between the markers that bear its name."""
+    for name, table in tables.items():
+        start, end = f"<!-- bench: {name} -->\n", "<!-- end -->"
+        if start not in page:
+            raise ValueError(f"the page has no marker {start.strip()}")
+        before, rest = page.split(start)
+        page = f"{before}{start}\n{table}\n{rest[rest.index(end) :]}"
+    return page
 
 
 def main(arguments=None):
@@ -28,21 +42,30 @@ def main(arguments=None):
         "--output", type=Path, default="results/bench", help="folder for the tables and the plot"
     )
     parser.add_argument(
-        "--quick", action="store_true", help="a few drops and no compiler: the figures mean nothing"
+        "--quick", action="store_true", help="a few drops and no kernels: the figures mean nothing"
     )
+    parser.add_argument("--update-docs", action="store_true", help="also write into docs/performance.md")
     options = parser.parse_args(arguments)
     if options.device.type == "cuda" and not torch.cuda.is_available():
         parser.error("--device cuda needs a GPU and a CUDA build of torch")
+    if options.update_docs and options.quick:
+        parser.error("the figures of --quick mean nothing, so they do not go into the docs")
     options.output.mkdir(parents=True, exist_ok=True)
-    bench, tables = Bench(options.device, options.quick), []
+    bench, tables = Bench(options.device, options.quick), {}
     print(f"torch {torch.__version__} on {options.device}; one thread unless a table says otherwise\n")
     with measure.threads(1), torch.no_grad():
         for name in options.only:
-            tables.append(markdown(*SECTIONS[name](bench)))
-            print(tables[-1], flush=True)
-            (options.output / "tables.md").write_text("\n".join(tables), encoding="utf-8")
+            seconds, table = measure.once(partial(SECTIONS[name], bench), options.device)
+            tables[name] = markdown(*table)
+            print(f"{name}, in {seconds:.0f} s\n\n{tables[name]}", flush=True)
+            text = "\n".join(f"### {name}\n\n{table}" for name, table in tables.items())
+            (options.output / "tables.md").write_text(text, encoding="utf-8")
+    if options.update_docs:
+        page = DOCS / "performance.md"
+        page.write_text(with_tables(page.read_text(encoding="utf-8"), tables), encoding="utf-8")
     if "quality" in options.only:
-        save_plot(bench.points, options.output / "quality-time.png")
+        for folder in [options.output, DOCS / "images"][: 1 + options.update_docs]:
+            save_plot(bench.points, folder / "quality-time.png")
     print(f"Written to {options.output}")
 
 

@@ -2,7 +2,7 @@
 
 import contextlib
 import gc
-import resource
+import math
 import statistics
 import sys
 import time
@@ -45,6 +45,17 @@ class Looped:
         return len(share)
 
 
+class Threaded:
+    """Another job on `count` threads."""
+
+    def __init__(self, job, count):
+        self.job, self.count = job, count
+
+    def run(self, turn, turns):
+        with threads(self.count):
+            return self.job.run(turn, turns)
+
+
 def in_turns(jobs, device, turns, least_seconds):
     """Each job's microseconds a problem. Taking turns spreads a machine's slow spells over all of them."""
     times = [[] for _ in jobs]
@@ -80,6 +91,10 @@ def peak_megabytes(function, device):
     function()
     with contextlib.suppress(OSError):
         return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6
+    if sys.platform == "win32":
+        return math.nan
+    import resource
+
     return (
         resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e6
     )

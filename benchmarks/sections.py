@@ -1,89 +1,102 @@
-"""The measurements. Each returns a title, a header and rows."""
+"""The measurements. Each returns a header and rows."""
 
 import os
 from functools import partial
+from unittest import mock
 
 import numpy as np
 import torch
 
 import capatorch as ct
 from benchmarks import measure, rivals
-from benchmarks.bench import SCENARIO
+from benchmarks.bench import SCENARIO, against, number
+from benchmarks.calls import calls
+from benchmarks.kernels import arithmetic, start_up
+from capatorch.native import policy
+from examples.power_iteration import PowerIteration
 
 
 def quality(bench):
     many, some, network = bench.drops(2000), bench.drops(200), bench.pretrained()
     fixed = {"max_iterations": 10, "tolerance": None}
+
+    def both(name, build, eager=many, compiled=many):
+        return {
+            name: bench.batched(build(), eager),
+            f"{name}, compiled": bench.batched(bench.compiled(build()), compiled),
+        }
+
     jobs = {
         "Looped NumPy FP-BCD": bench.looped(some),
-        "Pretrained": bench.batched(network, many),
-        "Pretrained, compiled": bench.batched(bench.compiled, many),
-        "Pretrained, compiled, complex64": bench.batched(bench.compiled, many.to(torch.complex64)),
-        "AcceleratedFP": bench.batched(ct.AcceleratedFP(), many),
-        "Pretrained, then AcceleratedFP": bench.batched(ct.AcceleratedFP(init=network), many),
-        "MultiStart": bench.batched(ct.MultiStart(), some),
-        "FPBCD": bench.batched(ct.FPBCD(), some),
-        "Plain network": bench.batched(bench.pretrained("plain"), some),
+        **both("Network", bench.pretrained),
+        "Network, compiled, complex64": bench.batched(
+            bench.compiled(bench.pretrained()), many.to(torch.complex64)
+        ),
+        **both("Network `no_search`", partial(bench.pretrained, "no_search")),
+        **both("Network `plain`", partial(bench.pretrained, "plain"), some),
+        **both("AcceleratedFP", ct.AcceleratedFP),
+        "Network, then AcceleratedFP": bench.batched(ct.AcceleratedFP(init=network), many),
+        **both("MultiStart", ct.MultiStart, some),
+        **both("FPBCD", ct.FPBCD, some, some),
         "Looped NumPy, 10 iterations": bench.looped(some, **fixed),
-        "FPBCD, the same 10 iterations": bench.batched(ct.FPBCD(init="mrt", **fixed), some),
+        "FPBCD, the same 10 iterations": bench.batched(ct.FPBCD(init="mrt", **fixed), many),
+        "Power iteration": bench.batched(PowerIteration(), some),
         "Looped torch L-BFGS": measure.Looped(rivals.lbfgs, list(some)),
         "RZF": bench.batched(ct.RZF(), many),
         "ZF": bench.batched(ct.ZF(), many),
         "MRT": bench.batched(ct.MRT(), many),
     }
-    times = bench.race(*jobs.values(), turns=10)
+    times = bench.race(*jobs.values(), turns=5)
     best = jobs["MultiStart"].result.sum().item()
     for (name, job), time in zip(jobs.items(), times, strict=True):
         # `some` are the first of `many`, so every share is over the same drops.
         bench.points[name] = time, 100 * float(sum(job.result[: len(some)])) / best
     rows = [
-        [name, f"{share:.2f}", f"{time:,.0f}", f"{times[0] / time:,.1f}"]
+        [name, f"{share:.2f}", number(time), number(times[0] / time)]
         for name, (time, share) in bench.points.items()
     ]
-    title = f"Quality against time (compiling took {bench.compile_seconds:.0f} s)"
-    return title, ["Solver", "% of MultiStart's WSSR", "µs a problem", "Times the looped solver"], rows
+    return ["Solver", "% of MultiStart's WSSR", "µs a problem", "Times the looped solver"], rows
 
 
 def batches(bench):
-    solvers = [bench.pretrained(), bench.compiled, ct.AcceleratedFP()]
-    rows = [
-        [f"{count:,}", *bench.against_looped(solvers, bench.drops(count), 2 if count > 10_000 else 10)]
-        for count in (1, 10, 100, 1000, 10_000, 100_000)
-    ]
-    single = bench.pretrained()
-    single.compile(batch_size=1, disable=bench.quick)
-    rows.insert(
-        1, ["1, with `compile(batch_size=1)`", "", *bench.against_looped([single], bench.drops(1), 10), ""]
-    )
-    return "Batch size: µs a problem", ["Batch", "Pretrained", "Compiled", "AcceleratedFP"], rows
+    solvers, rows = bench.eager_and_compiled(), []
+    for count in (1, 10, 100, 1000, 10_000):
+        jobs = [bench.batched(solver, bench.drops(count)) for solver in solvers.values()]
+        looped, *times = bench.race(bench.looped(), *jobs)
+        rows.append([f"{count:,}", *(against(looped, time) for time in times)])
+    return ["Batch", *solvers], rows
 
 
 def users(bench):
-    rows = []
+    solvers, rows = bench.eager_and_compiled(), []
     for count in (4, 8, 16, 32, 64):
-        problem = bench.drops(max(100, 64_000 // count**2), num_users=count)
+        problem = bench.drops(max(48, 65_536 // count**2), num_users=count)
         few = problem[: 1 if bench.quick else max(3, 3200 // count**2)]
         loop = bench.looped(few, max_iterations=2 if bench.quick else 200)
-        jobs = [bench.batched(solver, problem) for solver in (bench.pretrained(), ct.AcceleratedFP())]
-        looped, *times = bench.race(loop, *jobs, turns=3)
-        row = [count, f"{looped:,.0f}"]
-        for job, time in zip(jobs, times, strict=True):
-            gain = job.result[: len(few)].sum().item() / sum(loop.result)
-            row += [f"{time:,.0f} ({looped / time:,.0f}×)", f"{gain:.3f}"]
-        rows.append([*row, len(few)])
-    header = ["K", "Looped", "Pretrained", "WSSR / looped", "AcceleratedFP", "WSSR / looped", "Drops looped"]
-    return "Users: µs a problem", header, rows
+        jobs = [bench.batched(solver, problem) for solver in solvers.values()]
+        looped, *times = bench.race(loop, *jobs)
+        gains = (f"{job.result[: len(few)].sum().item() / sum(loop.result):.3f}" for job in jobs[1::2])
+        rows.append(
+            [count, number(looped), *(against(looped, time) for time in times), ", ".join(gains), len(few)]
+        )
+    return ["K", "Looped", *solvers, "WSSR / looped", "Drops looped"], rows
 
 
 def precision_and_threads(bench):
-    solvers, rows = [bench.pretrained(), bench.compiled, ct.AcceleratedFP()], []
+    solvers = {
+        "Network": (bench.pretrained(), 4000),
+        "Network, compiled": (bench.compiled(bench.pretrained()), 8000),
+        "AcceleratedFP, compiled": (bench.compiled(ct.AcceleratedFP()), 8000),
+        "MultiStart, compiled": (bench.compiled(ct.MultiStart()), 1000),
+    }
+    rows, most = [], min(os.cpu_count() or 1, 8)
     for dtype in (torch.complex128, torch.complex64):
-        for count in sorted({1, os.cpu_count() or 1}):
-            with measure.threads(count):
-                cells = bench.against_looped(solvers, bench.drops(8000, dtype))
-            rows.append([str(dtype).removeprefix("torch."), count, *cells])
-    header = ["Precision", "Threads", "Pretrained", "Compiled", "AcceleratedFP"]
-    return "Precision and threads: µs a problem", header, rows
+        jobs = [bench.batched(solver, bench.drops(count, dtype)) for solver, count in solvers.values()]
+        times = bench.race(*jobs, *(measure.Threaded(job, most) for job in jobs))
+        one, several, name = times[: len(jobs)], times[len(jobs) :], str(dtype).removeprefix("torch.")
+        rows.append([name, 1, *map(number, one)])
+        rows.append([name, most, *(f"{number(b)} ({a / b:.2f}×)" for a, b in zip(one, several, strict=True))])
+    return ["Precision", "Threads", *solvers], rows
 
 
 def gram(bench):
@@ -97,23 +110,30 @@ def gram(bench):
         return (np.abs(grams - exact) / norms[:, None] / norms[..., None]).max()
 
     order = next(order for order in range(2, 24) if error(rivals.looped_grams(positions, order)) < 1e-8)
-    build = partial(ct.Problem.from_positions, aperture, *receivers, power=1e-3, noise=5.6e-3)
-    problem = build()
-    loop = measure.Batched(partial(rivals.looped_grams, positions, order), len(positions))
-    jobs = loop, measure.Batched(build, len(problem)), bench.batched(bench.pretrained(), problem)
-    looped, ours, network = bench.race(*jobs, turns=10)
-    errors = [f"{error(grams):.0e}" for grams in (loop.result, problem.gram[:1000].cpu().numpy())]
+
+    def build(native):
+        with mock.patch.object(policy.process, "asked", native and not bench.quick):
+            return ct.Problem.from_positions(aperture, *receivers, power=1e-3, noise=5.6e-3).gram
+
+    count = len(build(native=True))
+    jobs = {
+        f"Looped NumPy, order {order} (the lowest under 1e-8)": measure.Batched(
+            lambda: torch.from_numpy(rivals.looped_grams(positions, order)), len(positions)
+        ),
+        "`Problem.from_positions` in torch": measure.Batched(partial(build, False), count),
+        "The same in its kernel": measure.Batched(partial(build, True), count),
+    }
+    times = bench.race(*jobs.values(), turns=5)
     rows = [
-        [f"Looped NumPy, order {order} (the lowest under 1e-8)", f"{looped:.1f}", "1.0", errors[0]],
-        ["`Problem.from_positions`", f"{ours:.1f}", f"{looped / ours:.1f}", errors[1]],
-        ["For scale: the eager network", f"{network:.1f}", "", ""],
+        [name, number(time), number(times[0] / time), f"{error(job.result[:1000].cpu().numpy()):.0e}"]
+        for (name, job), time in zip(jobs.items(), times, strict=True)
     ]
-    return "Positions to Gram matrix", ["Method", "µs a problem", "Times the loop", "Largest error"], rows
+    return ["Method", "µs a problem", "Times the loop", "Largest error"], rows
 
 
 def training(bench):
     problem, rows = bench.drops(128), []
-    for name in ("default", "plain"):
+    for name in ("default", "no_search", "plain"):
         solver = bench.pretrained(name).requires_grad_()
         optimizer = torch.optim.Adam(solver.parameters(), lr=1e-5)
 
@@ -124,32 +144,40 @@ def training(bench):
             optimizer.step()
 
         forward, time = bench.race(bench.batched(solver, problem), measure.Batched(step, len(problem)))
-        rows.append([name, f"{time * len(problem) / 1e3:.1f}", f"{time / forward:.1f}"])
-    return "A training step on 128 drops", ["Network", "ms a step", "Times a forward pass"], rows
+        rows.append([f"`{name}`", f"{time * len(problem) / 1e3:.1f}", f"{time / forward:.1f}"])
+    return ["Network", "ms a step", "Times a forward pass"], rows
 
 
 def memory(bench):
+    network = bench.compiled(bench.pretrained())
+    stream = partial(ct.stream_rates, network, SCENARIO, device=bench.device, progress=False)
     cases = [
-        ("1,000 drops at 28 GHz", 1000, {"frequency": 28e9}, bench.pretrained()),
-        ("10,000 drops", 10_000, {}, bench.pretrained()),
-        ("100,000 drops", 100_000, {}, bench.pretrained()),
-        ("100,000 drops, AcceleratedFP", 100_000, {}, ct.AcceleratedFP()),
+        ("10,000 drops in one batch", 10_000, lambda count: network(bench.drops(count))),
+        ("100,000 drops in one batch", 100_000, lambda count: network(bench.drops(count))),
+        ("1,000,000 drops by `stream_rates`", 1_000_000, stream),
     ]
-
-    def run(count, changes, solver):
-        solver(bench.drops(count, **changes))
-
-    jobs = [measure.Batched(partial(run, *case[1:]), bench.size(case[1])) for case in cases]
-    peaks = [measure.peak_megabytes(job.function, bench.device) for job in jobs]
-    rows = [
-        [case[0], f"{peak:,.0f}", f"{time:,.0f}"]
-        for case, peak, time in zip(cases, peaks, bench.race(*jobs, turns=2), strict=True)
-    ]
-    return "From positions to solutions", ["Run", "Peak MB", "µs a problem"], rows
+    stream(bench.size(1000))
+    rows = []
+    for name, count, run in cases:
+        call = partial(run, bench.size(count))
+        seconds, peak = measure.once(partial(measure.peak_megabytes, call, bench.device), bench.device)
+        rows.append([name, f"{peak:,.0f}", f"{seconds:.1f}"])
+    return ["Run", "Peak MB", "Seconds"], rows
 
 
-# Memory comes first, before the compiler's own memory joins the process.
+# Memory comes first, before the other sections have grown the process.
 SECTIONS = {
     section.__name__: section
-    for section in (memory, quality, batches, users, precision_and_threads, gram, training)
+    for section in (
+        memory,
+        quality,
+        batches,
+        users,
+        precision_and_threads,
+        gram,
+        arithmetic,
+        start_up,
+        calls,
+        training,
+    )
 }

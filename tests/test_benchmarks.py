@@ -2,10 +2,12 @@
 
 import numpy as np
 import pytest
+import torch
 
 import capatorch as ct
 from benchmarks import rivals
-from benchmarks.__main__ import main
+from benchmarks.__main__ import DOCS, main, with_tables
+from benchmarks.calls import CallCounter
 from benchmarks.sections import SECTIONS
 
 
@@ -25,6 +27,23 @@ def test_looped_quadrature_gives_the_gram_matrix():
 def test_lbfgs_finds_the_optimum_of_an_easy_problem():
     problem = ct.FadingScenario(num_users=3).sample(1)[0]
     assert rivals.lbfgs(problem) == pytest.approx(ct.MultiStart()(problem).wssr.item(), rel=1e-4)
+
+
+def test_calls_and_waits_are_counted():
+    values = torch.arange(4.0)
+    with CallCounter() as counter:
+        doubled = values * 2
+        assert doubled.shape == (4,) and doubled[doubled > 1].sum()
+    assert (counter.calls, counter.waits) == (5, 2)
+
+
+def test_the_page_has_a_place_for_each_table_and_keeps_its_prose():
+    page = (DOCS / "performance.md").read_text(encoding="utf-8")
+    emptied = with_tables(page, dict.fromkeys(SECTIONS, "nothing\n"))
+    assert emptied.count("\nnothing\n") == len(SECTIONS) and "Times the looped solver" not in emptied
+    assert [line for line in emptied.splitlines() if line.startswith("#")] == [
+        line for line in page.splitlines() if line.startswith("#")
+    ]
 
 
 def test_quick_run_writes_every_table_and_the_plot(tmp_path):

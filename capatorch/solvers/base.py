@@ -114,8 +114,8 @@ class Solver(nn.Module):
         """Switch on the native CPU kernels, for any K, Q, batch size and precision.
 
         They run the paper's model without gradients. The first call compiles them, and later processes load
-        them from the disk. With gradients, on a GPU or for code of your own, `torch.compile` takes over, as
-        for any module. docs/performance.md lists which call takes which path.
+        them from the disk. On a GPU or for code of your own `torch.compile` takes over, and with gradients
+        if you give it any option. docs/performance.md lists which call takes which path.
 
         Args:
             batch_size: has no effect, since every batch size runs the same kernel.

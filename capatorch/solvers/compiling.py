@@ -60,7 +60,7 @@ class Compiled:
                     return native.solve(job, problem, start, _seconds(solver, problem)[1])
             except ImportError as error:
                 policy.give_up(error)
-        if self.options is not None and _is_for_torch_compile(solver, problem, tensors):
+        if self.options is not None and _is_for_torch_compile(solver, problem, self.options, tensors):
             try:
                 return self._trace(solver, problem, start, history)
             except Exception as error:
@@ -132,7 +132,9 @@ def with_kernels(solver: Module) -> Module:
     return twin
 
 
-def _is_for_torch_compile(solver: "Solver", problem: Problem, tensors: list[Tensor]) -> bool:
+def _is_for_torch_compile(
+    solver: "Solver", problem: Problem, options: dict[str, Any], tensors: list[Tensor]
+) -> bool:
     from capatorch.solvers.base import is_built_in
     from capatorch.solvers.iterative import IterativeSolver
 
@@ -141,10 +143,13 @@ def _is_for_torch_compile(solver: "Solver", problem: Problem, tensors: list[Tens
         return False
     if not is_built_in(solver):
         return True
+    if not problem.is_paper_model:
+        return False
+    # On a CPU the default backend spends minutes on our complex algebra for nothing, so it must be asked.
     gradients = torch.is_grad_enabled() and any(
         part.requires_grad for part in (*tensors, *solver.parameters())
     )
-    return problem.is_paper_model and (gradients or not problem.gram.is_cpu)
+    return not problem.gram.is_cpu or (gradients and bool(options))
 
 
 def _name(solver: nn.Module) -> str:

@@ -123,6 +123,7 @@ def test_what_no_kernel_does_is_done_eagerly(traces):
     assert torch.equal(solver(PROBLEM, history=True).history, eager(PROBLEM, history=True).history)
     power = PROBLEM.power.clone().requires_grad_()
     assert torch.autograd.grad(solver(PROBLEM.replace(power=power)).wssr.sum(), power)[0].gt(0).all()
+    assert compiled(network())(PROBLEM).wssr.requires_grad
     hooked.tweaks[0].register_forward_hook(lambda *_: torch.zeros(5, 2, 3))
     assert_close(hooked(PROBLEM).wssr, ct.UnrolledFPBCD(1, multiplier="closed_form")(PROBLEM).wssr)
     assert traces == []
