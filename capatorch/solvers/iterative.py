@@ -3,7 +3,7 @@
 from typing import Literal
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from capatorch._utils import records
 from capatorch._utils.arguments import one_of, positive_number, whole_number
@@ -25,7 +25,7 @@ from capatorch.solvers.base import Result, Solver, WarmStart
 from capatorch.solvers.compiling import with_kernels
 from capatorch.solvers.general import solve_general
 
-Init = Literal["auto", "search", "rzf", "zf", "mrt"] | Solver | WarmStart
+Init = Literal["auto", "search", "rzf", "zf", "mrt"] | nn.Module | WarmStart
 Gradient = Literal["unrolled", "implicit"]
 
 # The last slow samples of a chunk iterate almost alone, so large chunks spread that cost.
@@ -53,7 +53,7 @@ class IterativeSolver(Solver):
     ) -> Solution:
         if warm_start is None and not isinstance(self.init, str):
             warm_start = self.init
-            if isinstance(warm_start, Solver):
+            if isinstance(warm_start, nn.Module):
                 warm_start = (with_kernels(warm_start) if self._compiled else warm_start)(problem)
         return super().forward(problem, warm_start, history=history)
 
