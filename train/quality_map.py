@@ -2,6 +2,7 @@
 
 import argparse
 import itertools
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +16,7 @@ ANTENNAS_PER_RECEIVER = (0.25, 0.35, 0.5, 0.75, 1.0, 1.5, 3.0)
 DECIBELS = (-10, 0, 10, 20, 30, 40, 50, 60)
 # Users, eavesdroppers and drops. A cell shows the worst of these.
 SIZES = ((4, 4, 200), (8, 3, 200), (12, 6, 100), (24, 4, 30))
-SOLVERS = {
+SOLVERS: dict[str, Callable[[], ct.Solver]] = {
     "pretrained()": ct.UnrolledFPBCD.pretrained,
     "AcceleratedFP": ct.AcceleratedFP,
     'pretrained("no_search")': lambda: ct.UnrolledFPBCD.pretrained("no_search"),

@@ -52,9 +52,10 @@ class IterativeSolver(Solver):
         self, problem: Problem, warm_start: WarmStart | None = None, *, history: bool = False
     ) -> Solution:
         if warm_start is None and not isinstance(self.init, str):
-            warm_start = self.init
-            if isinstance(warm_start, nn.Module):
-                warm_start = (with_kernels(warm_start) if self._compiled else warm_start)(problem)
+            if isinstance(self.init, nn.Module):
+                warm_start = (with_kernels(self.init) if self._compiled else self.init)(problem)
+            else:
+                warm_start = self.init
         return super().forward(problem, warm_start, history=history)
 
     def extra_repr(self) -> str:

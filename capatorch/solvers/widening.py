@@ -44,6 +44,5 @@ def narrowed(solution: Solution, problem: Problem) -> Solution:
 
 
 def _to_single(values: Tensor, _: int) -> Tensor:
-    return (
-        values.cfloat() if values.is_complex() else values.float() if values.is_floating_point() else values
-    )
+    single = {torch.complex128: torch.complex64, torch.float64: torch.float32}
+    return values.to(single.get(values.dtype, values.dtype))

@@ -12,6 +12,7 @@ OPTIMISERS = {
     "accelerated": ct.AcceleratedFP,
     "multistart": lambda: ct.MultiStart(effort=1, max_iterations=30),
     "pretrained": ct.UnrolledFPBCD.pretrained,
+    "no_search": lambda: ct.UnrolledFPBCD.pretrained("no_search"),
     "plain": lambda: ct.UnrolledFPBCD.pretrained("plain"),
 }
 

@@ -11,6 +11,7 @@ FIXED_STEPS = BASELINES | {
     "accelerated": lambda: ct.AcceleratedFP(init="rzf", max_iterations=2, tolerance=0.0),
     "bisection layers": lambda: shaken(ct.UnrolledFPBCD(2)),
     "closed-form layers": lambda: shaken(ct.UnrolledFPBCD(2, multiplier="closed_form", tweaks="network")),
+    "pretrained": ct.UnrolledFPBCD.pretrained,
     "warm start": lambda: ct.FPBCD(init=ct.RZF(), max_iterations=1, tolerance=None),
 }
 

@@ -7,6 +7,7 @@ from torch.testing import assert_close
 
 import capatorch as ct
 from capatorch._utils.resources import data_folder
+from capatorch.nn.unrolled import SHIPPED
 from tests.solvers.helpers import shaken
 
 SAMPLES = Path(__file__).parent / "samples"
@@ -18,9 +19,9 @@ def saved(tmp_path):
     return tmp_path / "net.pt"
 
 
-@pytest.mark.parametrize("name", ["network_v1", "scalar_v1"])
-def test_version_1_files_keep_their_meaning(name):
-    stored = json.loads((SAMPLES / "expected_v1.json").read_text())
+@pytest.mark.parametrize("name", ["network_v1", "scalar_v1", "network_v2"])
+def test_files_of_every_version_keep_their_meaning(name):
+    stored = json.loads((SAMPLES / "expected.json").read_text())
     problem = ct.Problem.from_channels(
         *torch.view_as_complex(torch.tensor(stored["channels"], dtype=torch.float64)).split([3, 2]),
         power=5.0,
@@ -44,9 +45,7 @@ def test_round_trip_keeps_settings_and_precision_and_the_random_stream(tmp_path)
 
 
 def test_shipped_checkpoints_are_small():
-    assert all(
-        (data_folder("checkpoints") / f"{name}.pt").stat().st_size < 1e6 for name in ("default", "plain")
-    )
+    assert all((data_folder("checkpoints") / f"{name}.pt").stat().st_size < 1e6 for name in SHIPPED)
 
 
 @pytest.mark.parametrize("kept", [0, 10, -30])
