@@ -18,7 +18,7 @@ class Bench:
     points: dict = field(default_factory=dict)
 
     def size(self, count):
-        return min(count, 2) if self.quick else count
+        return 1 if self.quick else count
 
     def drops(self, count, dtype=torch.complex128, **changes):
         return replace(SCENARIO, **changes).sample(self.size(count), seed=77, dtype=dtype, device=self.device)
@@ -29,7 +29,8 @@ class Bench:
 
     def batched(self, solver, problem):
         # Compiling and loading kernels are not part of the race.
-        solver(problem[:1])
+        if not self.quick:
+            solver(problem[:1])
         return measure.Batched(lambda: solver(problem).wssr, len(problem))
 
     def looped(self, problem=None, **options):

@@ -69,10 +69,10 @@ def batches(bench):
 
 def users(bench):
     solvers, rows = bench.eager_and_compiled(), []
-    for count in (4, 8, 16, 32, 64):
+    for count in (4,) if bench.quick else (4, 8, 16, 32, 64):
         problem = bench.drops(max(48, 65_536 // count**2), num_users=count)
-        few = problem[: 1 if bench.quick else max(3, 3200 // count**2)]
-        loop = bench.looped(few, max_iterations=2 if bench.quick else 200)
+        few = problem[: max(3, 3200 // count**2)]
+        loop = bench.looped(few)
         jobs = [bench.batched(solver, problem) for solver in solvers.values()]
         looped, *times = bench.race(loop, *jobs)
         gains = (f"{job.result[: len(few)].sum().item() / sum(loop.result):.3f}" for job in jobs[1::2])

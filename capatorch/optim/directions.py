@@ -8,7 +8,7 @@ from torch import Tensor
 from capatorch._utils.tensors import identity
 from capatorch.metrics import beam_power, split_gains
 
-# Up to this many, a LAPACK call for each user's system costs more than its arithmetic.
+# Up to this many, and on a CPU, a LAPACK call for each user's system costs more than its arithmetic.
 FEW_EAVESDROPPERS = 4
 
 
@@ -65,7 +65,7 @@ def beam_directions(gram: Tensor, interference_price: Tensor, leakage_price: Ten
 def null_eavesdroppers(schur: Tensor, exposure: Tensor, price: Tensor) -> Tensor:
     """[B, Q, K], the solution x_k of (I + c_k S) x_k = c_k · exposure[:, k] for each user."""
     eves, users = exposure.shape[1:]
-    if eves > FEW_EAVESDROPPERS:
+    if eves > FEW_EAVESDROPPERS or not schur.is_cpu:
         price = price[..., None, None]
         systems = torch.addcmul(identity(eves, schur), price, schur.unsqueeze(1))
         return torch.linalg.solve_ex(systems, exposure.mT.unsqueeze(-1) * price).result.squeeze(-1).mT

@@ -12,7 +12,7 @@ from capatorch._utils.tensors import negligible
 from capatorch.optim.directions import beam_directions, null_eavesdroppers
 
 # About six secant steps reach rounding. A GPU is not asked whether they have, and runs a fixed number.
-MOST_STEPS, STEPS_ON_DEVICE = 40, 16
+MOST_STEPS, STEPS_ON_DEVICE = 40, 12
 
 # In log λ. Where p is nearly flat, the secant would leap far past the root.
 LONGEST_STRIDE = 4.0
