@@ -118,7 +118,13 @@ class Objective(ABC):
 
 
 class SumRate(Objective):
-    r"""The weighted secrecy sum-rate $\sum_k \alpha_k R_k$: the paper's objective (13a), and the default."""
+    r"""The weighted secrecy sum-rate $\sum_k \alpha_k R_k$: the paper's objective (13a), and the default.
+
+    Examples:
+        >>> rates, power, weights = torch.tensor([1.0, 4.0]), torch.tensor(3.0), torch.tensor([2.0, 1.0])
+        >>> ct.objectives.SumRate().value(rates, power, weights)
+        tensor(6.)
+    """
 
     name = "sum_rate"
 
@@ -133,6 +139,11 @@ class MaxMin(Objective):
     r"""The worst user's rate, $\min_k R_k / \alpha_k$.
 
     At the optimum the rates stand in the ratio of the weights. A user of weight zero does not count.
+
+    Examples:
+        >>> rates, power, weights = torch.tensor([1.0, 4.0]), torch.tensor(3.0), torch.tensor([2.0, 1.0])
+        >>> ct.objectives.MaxMin().value(rates, power, weights)
+        tensor(0.5000)
     """
 
     name = "max_min"
@@ -156,6 +167,11 @@ class ProportionalFair(Objective):
     r"""The weighted geometric mean of the rates, $\prod_k R_k^{\alpha_k / \sum \alpha}$, in bit/s/Hz.
 
     It has the optimum of $\sum_k \alpha_k \log R_k$, and is zero where that would be $-\infty$.
+
+    Examples:
+        >>> rates, power, weights = torch.tensor([1.0, 4.0]), torch.tensor(3.0), torch.tensor([1.0, 1.0])
+        >>> ct.objectives.ProportionalFair().value(rates, power, weights)
+        tensor(2.)
     """
 
     name = "proportional_fair"
@@ -179,6 +195,11 @@ class EnergyEfficiency(Objective):
 
     Args:
         circuit_power: $p_c$, in the units of the budget. It broadcasts to the batch.
+
+    Examples:
+        >>> rates, power, weights = torch.tensor([1.0, 4.0]), torch.tensor(3.0), torch.tensor([2.0, 1.0])
+        >>> ct.objectives.EnergyEfficiency(circuit_power=1.0).value(rates, power, weights)
+        tensor(1.5000)
     """
 
     name = "energy_efficiency"
@@ -207,6 +228,12 @@ class MinPower(Objective):
 
     Args:
         floors: secrecy rates in bit/s/Hz. They broadcast to [..., K].
+
+    Examples:
+        >>> floors = ct.objectives.MinPower([[1.0], [40.0]])
+        >>> problem = ct.FadingScenario(num_users=2).sample(2).replace(objective=floors)
+        >>> [ct.Status(code).name for code in ct.AcceleratedFP()(problem).status.tolist()]
+        ['CONVERGED', 'INFEASIBLE']
     """
 
     name = "min_power"
@@ -246,7 +273,9 @@ class Custom(Objective):
     Args:
         function: maps the secrecy rates [..., K] in bit/s/Hz and the total power [...], in the units of
             the budget, to [...]. Solvers call it on parts and copies of the batch, so it must treat
-            every sample alike. A sample on which it gives NaN gets `Status.FAILED`.
+            every sample alike. A sample on which it gives NaN gets `Status.FAILED`. It should be
+            smooth where the rates are positive: on a kink such as `amin` the solvers stall, and say
+            `Status.ITERATION_LIMIT`.
 
     Examples:
         >>> rate_less_cost = ct.objectives.Custom(lambda rates, power: rates.sum(-1) - 0.1 * power)

@@ -8,11 +8,11 @@ solver:
   init: search
   iteration: general
 model:
-  loss: relative_objective
-  learning_rate: 0.004
+  loss: objective
+  learning_rate: 0.0015
   warmup_steps: 50
-  # A step on the edge of being refused gives a rare, huge gradient. This clips nearly every step.
-  max_gradient_norm: 0.003
+  # A few drops have gradients a hundred times the usual. This clips nearly every step.
+  max_gradient_norm: 0.01
   detach_features: true
   reference: accelerated
   baselines: [rzf]
@@ -42,8 +42,8 @@ data:
       cancels_interference: {choice: [true, false]}
       artificial_noise: {choice: [true, false]}
   batch_size: 32
-  batches_per_epoch: 550
-  num_validation_drops: 512
+  batches_per_epoch: 330
+  num_validation_drops: 384
   evaluation_batch_size: 16
 trainer:
   max_epochs: 4

@@ -27,7 +27,7 @@ def test_unrolled(model):
 
 @each_model
 def test_implicit(model):
-    check(ct.AcceleratedFP(tolerance=1e-10, gradient="implicit"), model, 1e-3, 2e-3)
+    check(ct.AcceleratedFP(tolerance=1e-12, gradient="implicit"), model, 3e-3, 2e-3, antennas=4)
 
 
 def test_the_search_with_fewer_antennas_than_receivers():

@@ -25,7 +25,7 @@ def secrecy_rates(channels, precoder, users, labels, cancels_interference):
 
 
 def least_power(channels, sinr):
-    """The least power that gives one problem's users these SINRs, with no eavesdropper: that of the uplink."""
+    """The least power that gives one problem's users these SINRs, which is that of the uplink."""
     powers = np.zeros(len(channels))
     for _ in range(300):
         for k, own in enumerate(channels):
