@@ -6,10 +6,12 @@ Runs take very different numbers of steps. So they wait in a pool, and a lane wh
 from typing import NamedTuple
 
 from capatorch.native.beams import objectives, power_gap
+from capatorch.native.blocks import numbers
 from capatorch.native.iteration import iterate, update_prices
 from capatorch.native.jit import inlined
-from capatorch.native.lanes import LANES, Lanes, Mask, any_lane, epsilon, full_like, in_lane, where
-from capatorch.native.records import Record, nested, numbers, reals
+from capatorch.native.lanes import LANES, Lanes, Mask
+from capatorch.native.primitives import any_lane, epsilon, full_like, in_lane, where
+from capatorch.native.records import Record, nested, reals
 from capatorch.native.selection import Rivalry, silence_costliest
 from capatorch.native.state import Beams, Scratch, UnitProblem, choose, copy_lane
 from capatorch.optim.ascent import GAP_TOLERANCES, STALLED_GAP

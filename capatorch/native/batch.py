@@ -7,22 +7,16 @@ import torch
 
 from capatorch._utils.gram import HARMLESS_SHARE
 from capatorch._utils.limits import DIAGONAL_LOADING, MAX_SNR
+from capatorch.native.arrays import gather, scatter
 from capatorch.native.beams import total
+from capatorch.native.blocks import Block
 from capatorch.native.directions import fields_of
 from capatorch.native.elementary import LN2, log1p
 from capatorch.native.hermitian import substitute
 from capatorch.native.jit import inlined, kernel
-from capatorch.native.lanes import (
-    Lanes,
-    abs2,
-    any_lane,
-    by_precision,
-    conj,
-    full_like,
-    negligible,
-    where,
-)
-from capatorch.native.records import RECEIVERS, USERS, Block, Record, gather, reals, scatter
+from capatorch.native.lanes import Lanes
+from capatorch.native.primitives import abs2, any_lane, by_precision, conj, full_like, negligible, where
+from capatorch.native.records import RECEIVERS, USERS, Record, reals
 from capatorch.native.starts import factorize_gram
 from capatorch.native.state import Beams, Scratch, UnitProblem
 from capatorch.solution import Status

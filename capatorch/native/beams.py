@@ -2,10 +2,12 @@
 
 import math
 
+from capatorch.native.blocks import Block
 from capatorch.native.elementary import log1p
 from capatorch.native.jit import inlined, kernel
-from capatorch.native.lanes import Lanes, epsilon, full_like, negligible, where
-from capatorch.native.records import Block, Record
+from capatorch.native.lanes import Lanes
+from capatorch.native.primitives import epsilon, full_like, negligible, where
+from capatorch.native.records import Record
 from capatorch.native.state import Beams
 from capatorch.optim.beams import POWER_PRICE_FLOOR
 

@@ -51,7 +51,7 @@ def _without_garbage_collection() -> Iterator[None]:
 
 def _compile(function: Callable[..., None], precision: np.dtype, arguments: tuple) -> Callable[..., None]:
     signature = tuple(map(_type_of, arguments))
-    options = {"error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
+    options: dict[str, Any] = {"error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
     folder = _folder(function, precision)
     # A cache that cannot be written or read costs time, and nothing else.
     with contextlib.suppress(Exception):

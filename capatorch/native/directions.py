@@ -2,10 +2,11 @@
 
 import math
 
+from capatorch.native.blocks import Block
 from capatorch.native.hermitian import eliminate, substitute, substitute_backward, substitute_forward
 from capatorch.native.jit import inlined, kernel
-from capatorch.native.lanes import Lanes, abs2, add_product, conj, full_like, negligible
-from capatorch.native.records import Block
+from capatorch.native.lanes import Lanes
+from capatorch.native.primitives import abs2, add_product, conj, full_like, negligible
 from capatorch.native.state import Directions, Prices, Scratch, UnitProblem
 
 

@@ -3,8 +3,8 @@
 import math
 
 from capatorch.native.jit import inlined
-from capatorch.native.lanes import (
-    Lanes,
+from capatorch.native.lanes import Lanes
+from capatorch.native.primitives import (
     by_precision,
     exponent_to_mantissa,
     from_parts,

@@ -3,10 +3,11 @@
 import math
 
 from capatorch.native.beams import power_merit
+from capatorch.native.blocks import Block
 from capatorch.native.elementary import exp, log, log1p
 from capatorch.native.jit import inlined, kernel
-from capatorch.native.lanes import Lanes, full_like, single
-from capatorch.native.records import Block
+from capatorch.native.lanes import Lanes
+from capatorch.native.primitives import full_like, single
 from capatorch.native.selection import Rivalry, assess_rivalry
 from capatorch.native.state import Beams, UnitProblem
 

@@ -13,11 +13,13 @@ from torch import Tensor
 from capatorch.channels.aperture import Aperture
 from capatorch.channels.green import Receivers
 from capatorch.channels.quadrature import gauss_legendre
+from capatorch.native.blocks import Block, numbers
 from capatorch.native.elementary import phasor
 from capatorch.native.jit import inlined
-from capatorch.native.lanes import LANES, conj, lane_sum
+from capatorch.native.lanes import LANES
 from capatorch.native.launch import launch
-from capatorch.native.records import RECEIVERS, Block, Record, complexes, numbers, placed_in, reals
+from capatorch.native.primitives import conj, lane_sum
+from capatorch.native.records import RECEIVERS, Record, complexes, placed_in, reals
 
 # A rule is summed in strips of this many times `LANES` points, whose responses stay in the cache.
 STRIP = 17
@@ -52,24 +54,23 @@ _strip = placed_in(Strip)
 
 def aperture_gram(aperture: Aperture, receivers: Receivers, orders: Tensor, seconds_each: float) -> Tensor:
     """[B, N, N], with `orders` [B, 2] points along x and y."""
-    positions = receivers.positions.double()
+    positions = receivers.positions.detach().double()
     distinct = orders.flatten().bincount().nonzero().flatten().tolist()
-    nodes, weights = (
-        torch.cat(part) for part in zip(*(gauss_legendre(n, 1, positions) for n in distinct), strict=True)
-    )
+    nodes, weights = zip(*(gauss_legendre(order, 1, positions) for order in distinct), strict=True)
     starts = np.zeros(distinct[-1] + 1, np.int64)
     starts[distinct] = np.cumsum(distinct) - distinct
-    arrays = (
-        positions,
-        receivers.unit_vectors().to(positions).expand_as(positions),
-        orders,
-        torch.from_numpy(starts),
-        nodes,
-        weights.sqrt(),
+    scenes = Scenes(
+        positions=positions.numpy(force=True),
+        polarization=receivers.unit_vectors().to(positions).expand_as(positions).numpy(force=True),
+        orders=orders.numpy(),
+        starts=starts,
+        nodes=torch.cat(nodes).numpy(),
+        root_weights=torch.cat(weights).sqrt().numpy(),
+        width=float(aperture.width),
+        height=float(aperture.height),
+        wavelength=float(aperture.wavelength),
+        gain=math.sqrt(aperture.width * aperture.height) * aperture.impedance / (2 * aperture.wavelength),
     )
-    gain = math.sqrt(aperture.width * aperture.height) * aperture.impedance / (2 * aperture.wavelength)
-    sizes = aperture.width, aperture.height, aperture.wavelength, gain
-    scenes = Scenes(*(array.numpy(force=True) for array in arrays), *map(float, sizes))
     count, size = positions.shape[:2]
     gram = np.empty((count, size, size), np.complex128)
     launch(

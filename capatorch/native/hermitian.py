@@ -1,8 +1,9 @@
 """Solve positive definite systems by A = L D Lᴴ, from lower triangles and with no search for pivots."""
 
+from capatorch.native.blocks import Block
 from capatorch.native.jit import inlined
-from capatorch.native.lanes import add_product, conj
-from capatorch.native.records import RECEIVERS, Block, Record, complexes, reals
+from capatorch.native.primitives import add_product, conj
+from capatorch.native.records import RECEIVERS, Record, complexes, reals
 
 
 class Factor(Record):

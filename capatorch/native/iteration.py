@@ -3,10 +3,11 @@
 import math
 
 from capatorch.native.beams import least_price, power_merit, share_out, total, transmit
+from capatorch.native.blocks import Block
 from capatorch.native.directions import update_directions
 from capatorch.native.jit import inlined, kernel
-from capatorch.native.lanes import Lanes, any_lane, by_precision, full_like, negligible, where
-from capatorch.native.records import Block
+from capatorch.native.lanes import Lanes
+from capatorch.native.primitives import any_lane, by_precision, full_like, negligible, where
 from capatorch.native.state import Beams, Prices, Scratch, UnitProblem
 from capatorch.optim.iteration import EXACT_FLOOR
 

@@ -5,10 +5,12 @@ from typing import Any, NamedTuple
 from capatorch.native.ascent import ITERATION_LIMIT, Active, Point, Stopping, ascend
 from capatorch.native.batch import Inputs, Outputs, Units, finish, load
 from capatorch.native.beams import keep_secure_power, objectives, transmit
+from capatorch.native.blocks import Block, numbers
 from capatorch.native.jit import inlined, kernel
-from capatorch.native.lanes import LANES, Lanes, any_lane, full_like, where
+from capatorch.native.lanes import LANES, Lanes
 from capatorch.native.multistart import Trial, search
-from capatorch.native.records import WIDTH, Block, Record, nested, numbers, placed_in
+from capatorch.native.primitives import any_lane, full_like, where
+from capatorch.native.records import WIDTH, Record, nested, placed_in
 from capatorch.native.search import Selection
 from capatorch.native.starts import MRT, RZF, SEARCH, SERVED, WARM, ZF, start_beams
 from capatorch.native.state import Beams, Scratch, UnitProblem, choose, copy_lane

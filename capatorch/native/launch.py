@@ -15,7 +15,7 @@ from capatorch.native.records import Record, length_of
 # Starting a thread costs about a tenth of the shortest share. The longest keeps Ctrl-C prompt.
 SHORTEST_SHARE_SECONDS, LONGEST_SHARE_SECONDS = 1e-3, 0.1
 
-_length_of = lru_cache(maxsize=256)(length_of)
+_length_of: Callable[..., int] = lru_cache(maxsize=256)(length_of)
 
 
 def launch(

@@ -8,10 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from capatorch.native.beams import secrecy, total, transmit
+from capatorch.native.blocks import numbers
 from capatorch.native.iteration import iterate, update_prices
 from capatorch.native.jit import inlined, kernel
-from capatorch.native.lanes import LANES, abs2, in_lane, where
-from capatorch.native.records import USERS, Record, nested, numbers, reals, with_users
+from capatorch.native.lanes import LANES
+from capatorch.native.primitives import abs2, in_lane, where
+from capatorch.native.records import USERS, Record, nested, reals, with_users
 from capatorch.native.search import Selection
 from capatorch.native.starts import beams_for
 from capatorch.native.state import Beams, Scratch, UnitProblem

@@ -1,13 +1,13 @@
-"""Aligned arrays of lanes, grouped in records that lie in one block of memory.
+"""Records: blocks of lanes under names, which lie together in one aligned piece of memory.
 
 A subclass of `Record` declares fields. In a kernel, `beams.power[k]` and `problem.gram[i, j]` then read and
-write lanes, and a field without a shape is read and written as an attribute. Indices are not checked.
+write lanes, and a field without a shape is read and written as an attribute.
 """
 
 import operator
 from collections import Counter
 from math import prod
-from typing import Any, ClassVar, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self, TypeAlias
 
 import numpy as np
 from llvmlite import ir
@@ -15,7 +15,6 @@ from numba import types
 from numba.core import cgutils
 from numba.core.typing.templates import AbstractTemplate, AttributeTemplate, infer_getattr, infer_global
 from numba.extending import (
-    intrinsic,
     lower_builtin,
     lower_getattr_generic,
     lower_setattr_generic,
@@ -23,10 +22,8 @@ from numba.extending import (
     register_model,
 )
 
-from capatorch.native.lanes import LANES, REGISTER_BYTES, LanesType, join, split
-
-# For annotations: a vector or matrix of lanes.
-Block: TypeAlias = Any
+from capatorch.native.blocks import BlockType, bytes_of, emit_load, emit_store
+from capatorch.native.lanes import LANES, LanesType, intrinsic
 
 # The sizes that shapes are made of. Every record has them as attributes.
 SIZES = USERS, RECEIVERS, WIDTH = "num_users", "num_receivers", "width"
@@ -73,6 +70,10 @@ class Record:
     always_double: ClassVar[bool] = False
     _declared: ClassVar[dict[str, Field]] = {}
 
+    if TYPE_CHECKING:
+
+        def __getitem__(self, index: int) -> Self: ...
+
     def __init_subclass__(cls) -> None:
         cls._declared = cls._declared | {
             name: value for name, value in vars(cls).items() if isinstance(value, Field)
@@ -91,21 +92,11 @@ class RecordType(types.Type):
             if name == end:
                 break
             element = field.element(self.precision)
-            each = element.bytes_before() if isinstance(element, RecordType) else {(): _bytes(element)}
+            each = element.bytes_before() if isinstance(element, RecordType) else {(): bytes_of(element)}
             sizes = [size for size in field.shape if isinstance(size, str)]
             count = prod(size for size in field.shape if isinstance(size, int))
             total.update({tuple(sorted([*term, *sizes])): factor * count for term, factor in each.items()})
         return total
-
-
-class BlockType(types.Type):
-    def __init__(self, element: types.Type, ndim: int, is_transposed: bool = False) -> None:
-        self.element, self.ndim, self.is_transposed = element, ndim, is_transposed
-        super().__init__(f"Block({element}, {ndim}, {is_transposed})")
-
-
-def _bytes(lanes: LanesType) -> int:
-    return LANES * lanes.scalar.bitwidth // 8
 
 
 @register_model(RecordType)
@@ -114,14 +105,6 @@ class _RecordModel(models.PrimitiveModel):
 
     def __init__(self, manager: Any, record: RecordType) -> None:
         super().__init__(manager, record, ir.LiteralStructType([cgutils.voidptr_t, *[cgutils.intp_t] * 3]))
-
-
-@register_model(BlockType)
-class _BlockModel(models.PrimitiveModel):
-    """The address, and the length of a row."""
-
-    def __init__(self, manager: Any, block: BlockType) -> None:
-        super().__init__(manager, block, ir.LiteralStructType([cgutils.voidptr_t, cgutils.intp_t]))
 
 
 def _unpack(builder: Any, record: Any) -> tuple[Any, dict[str, Any]]:
@@ -142,33 +125,6 @@ def _evaluate(builder: Any, polynomial: Polynomial, sizes: dict[str, Any]) -> An
 def _field_address(builder: Any, record: RecordType, value: Any, name: str) -> Any:
     address, sizes = _unpack(builder, value)
     return builder.gep(address, [_evaluate(builder, record.bytes_before(name), sizes)])
-
-
-def _load(context: Any, builder: Any, address: Any, element: types.Type) -> Any:
-    if not isinstance(element, LanesType):
-        return builder.load(builder.bitcast(address, context.get_value_type(element).as_pointer()))
-    pointers = _vector_pointers(context, builder, address, element)
-    return join(builder, [builder.load(pointer, align=REGISTER_BYTES) for pointer in pointers], element)
-
-
-def _store(
-    context: Any, builder: Any, address: Any, element: types.Type, value: Any, given: types.Type
-) -> None:
-    if not isinstance(element, LanesType):
-        number = context.cast(builder, value, given, element)
-        builder.store(number, builder.bitcast(address, number.type.as_pointer()))
-        return
-    parts = split(context, builder, value, given, element)
-    pointers = _vector_pointers(context, builder, address, element)
-    for part, pointer in zip([*parts, parts[0].type(None)], pointers, strict=False):
-        builder.store(part, pointer, align=REGISTER_BYTES)
-
-
-def _vector_pointers(context: Any, builder: Any, address: Any, lanes: LanesType) -> list[Any]:
-    # The loops around these are short and vectorised already. This stops LLVM from unrolling them.
-    builder.function.attributes.add("optsize")
-    first = builder.bitcast(address, context.get_value_type(lanes.real()).as_pointer())
-    return [first, builder.gep(first, [cgutils.intp_t(1)])] if lanes.is_complex else [first]
 
 
 def _attribute_type(record: RecordType, name: str) -> types.Type | None:
@@ -195,7 +151,7 @@ def _get_field(context: Any, builder: Any, record: RecordType, value: Any, name:
     if isinstance(result, RecordType):
         return builder.insert_value(value, address, 0)
     if isinstance(result, LanesType):
-        return _load(context, builder, address, result)
+        return emit_load(context, builder, address, result)
     last = record.layout._declared[name].shape[-1]
     length = (
         cgutils.intp_t(last) if isinstance(last, int) else builder.extract_value(value, 1 + SIZES.index(last))
@@ -207,62 +163,14 @@ def _get_field(context: Any, builder: Any, record: RecordType, value: Any, name:
 def _set_field(context: Any, builder: Any, signature: Any, values: list[Any], name: str) -> None:
     record, given = signature.args
     address = _field_address(builder, record, values[0], name)
-    _store(context, builder, address, _attribute_type(record, name), values[1], given)
-
-
-def _index_type(index: types.Type) -> types.Type:
-    return types.UniTuple(types.intp, 2) if isinstance(index, types.BaseTuple) else types.intp
+    emit_store(context, builder, address, _attribute_type(record, name), values[1], given)
 
 
 @infer_global(operator.getitem)
-class _GetItem(AbstractTemplate):
+class _GetRecord(AbstractTemplate):
     def generic(self, operands: tuple, _: dict) -> Any:
-        container, index = operands
-        if isinstance(container, RecordType):
-            return container(container, types.intp)
-        if not isinstance(container, BlockType):
-            return None
-        is_row = container.ndim == 2 and not isinstance(index, types.BaseTuple)
-        return (BlockType(container.element, 1) if is_row else container.element)(
-            container, _index_type(index)
-        )
-
-
-@infer_global(operator.setitem)
-class _SetItem(AbstractTemplate):
-    def generic(self, operands: tuple, _: dict) -> Any:
-        block, index, value = operands
-        if not isinstance(block, BlockType):
-            return None
-        return types.none(block, _index_type(index), types.unliteral(value))
-
-
-def _item_address(builder: Any, signature: Any, values: list[Any]) -> Any:
-    block, index = signature.args[:2]
-    address, length = cgutils.unpack_tuple(builder, values[0], 2)
-    place = values[1]
-    if block.ndim == 2:
-        is_pair = isinstance(index, types.BaseTuple)
-        row, column = cgutils.unpack_tuple(builder, place, 2) if is_pair else (place, cgutils.intp_t(0))
-        row, column = (column, row) if block.is_transposed else (row, column)
-        place = builder.add(builder.mul(row, length), column)
-    size = _bytes(block.element) if isinstance(block.element, LanesType) else block.element.bitwidth // 8
-    return builder.gep(address, [builder.mul(place, cgutils.intp_t(size))])
-
-
-@lower_builtin(operator.getitem, BlockType, types.Any)
-def _get_item(context: Any, builder: Any, signature: Any, values: list[Any]) -> Any:
-    address = _item_address(builder, signature, values)
-    if isinstance(signature.return_type, BlockType):
-        return builder.insert_value(values[0], address, 0)
-    return _load(context, builder, address, signature.return_type)
-
-
-@lower_builtin(operator.setitem, BlockType, types.Any, types.Any)
-def _set_item(context: Any, builder: Any, signature: Any, values: list[Any]) -> Any:
-    block, _, given = signature.args
-    _store(context, builder, _item_address(builder, signature, values), block.element, values[2], given)
-    return context.get_dummy_value()
+        record = operands[0]
+        return record(record, types.intp) if isinstance(record, RecordType) else None
 
 
 @lower_builtin(operator.getitem, RecordType, types.Integer)
@@ -276,7 +184,7 @@ def _flat(record: RecordType, block: BlockType) -> tuple:
     def lower(context: Any, builder: Any, _: Any, values: list[Any]) -> Any:
         address, sizes = _unpack(builder, values[0])
         size = _evaluate(builder, record.bytes_before(), sizes)
-        count = builder.udiv(size, size.type(_bytes(LanesType(record.precision))))
+        count = builder.udiv(size, size.type(bytes_of(LanesType(record.precision))))
         flat = cgutils.make_anonymous_struct(builder, [address, cgutils.intp_t(LANES)])
         return cgutils.make_anonymous_struct(builder, [flat, count])
 
@@ -293,44 +201,6 @@ def as_lanes(_: Any, record: Any) -> Any:
 def as_numbers(_: Any, record: Any) -> Any:
     """All of a record as a matrix of numbers with a column for each lane, and its number of rows."""
     return _flat(record, BlockType(record.precision, 2))
-
-
-@intrinsic
-def numbers(_: Any, block: Any) -> Any:
-    """A vector of lanes as a matrix of real numbers: a column for each lane, and two rows if complex."""
-
-    def lower(context: Any, builder: Any, _: Any, values: list[Any]) -> Any:
-        return builder.insert_value(values[0], cgutils.intp_t(LANES), 1)
-
-    return BlockType(block.element.precision, 2)(block), lower
-
-
-@intrinsic
-def transposed(_: Any, matrix: Any) -> Any:
-    """A view that takes pairs of indices, and has no rows."""
-    return BlockType(matrix.element, 2, True)(matrix), lambda context, builder, _, values: values[0]
-
-
-@intrinsic
-def every_row(_: Any, vector: Any) -> Any:
-    """A matrix whose every row is `vector`."""
-
-    def lower(context: Any, builder: Any, _: Any, values: list[Any]) -> Any:
-        return builder.insert_value(values[0], cgutils.intp_t(0), 1)
-
-    return BlockType(vector.element, 2)(vector), lower
-
-
-@intrinsic
-def singles_at(_: Any, address: Any, row_length: Any) -> Any:
-    """The single-precision numbers of a contiguous tensor, given by its `data_ptr()`, as a matrix."""
-
-    def lower(context: Any, builder: Any, _: Any, values: list[Any]) -> Any:
-        return cgutils.make_anonymous_struct(
-            builder, [builder.inttoptr(values[0], cgutils.voidptr_t), values[1]]
-        )
-
-    return BlockType(types.float32, 2)(types.intp, types.intp), lower
 
 
 @intrinsic
@@ -369,56 +239,3 @@ def length_of(layout: type[Record], precision: np.dtype, sizes: tuple[int, int, 
     polynomial = RecordType(layout, getattr(types, precision.name)).bytes_before()
     size = sum(factor * prod(values[name] for name in term) for term, factor in polynomial.items())
     return (size + CACHE_LINE) // precision.itemsize
-
-
-def _addresses(context: Any, builder: Any, signature: Any, values: list[Any]) -> list[Any]:
-    """For each lane, the address of array[min(first + lane, len(array) − 1), *index]."""
-    array = context.make_array(signature.args[0])(context, builder, values[0])
-    along_batch, *strides = cgutils.unpack_tuple(builder, array.strides)
-    start = builder.bitcast(array.data, cgutils.voidptr_t)
-    for index, stride in zip(cgutils.unpack_tuple(builder, values[2], len(strides)), strides, strict=True):
-        start = builder.gep(start, [builder.mul(index, stride)])
-    last = builder.sub(builder.extract_value(array.shape, 0), cgutils.intp_t(1))
-    samples = [builder.add(values[1], cgutils.intp_t(lane)) for lane in range(LANES)]
-    samples = [builder.select(builder.icmp_signed("<", sample, last), sample, last) for sample in samples]
-    number = context.get_value_type(LanesType(signature.args[0].dtype).precision).as_pointer()
-    return [
-        builder.bitcast(builder.gep(start, [builder.mul(sample, along_batch)]), number) for sample in samples
-    ]
-
-
-def _trailing(array: types.Array) -> types.Type:
-    return types.UniTuple(types.intp, array.ndim - 1) if array.ndim > 1 else types.Tuple(())
-
-
-@intrinsic
-def gather(_: Any, array: Any, first: Any, index: Any) -> Any:
-    """`array[first : first + LANES, *index]` of a NumPy array. Lanes past its end repeat its last sample."""
-    lanes = LanesType(array.dtype)
-
-    def lower(context: Any, builder: Any, signature: Any, values: list[Any]) -> Any:
-        parts = [context.get_constant_null(lanes.real())] * (1 + lanes.is_complex)
-        for lane, address in enumerate(_addresses(context, builder, signature, values)):
-            for part, vector in enumerate(parts):
-                number = builder.load(builder.gep(address, [cgutils.intp_t(part)]))
-                parts[part] = builder.insert_element(vector, number, cgutils.int32_t(lane))
-        return join(builder, parts, lanes)
-
-    return lanes(array, types.intp, _trailing(array)), lower
-
-
-@intrinsic
-def scatter(_: Any, array: Any, first: Any, index: Any, value: Any) -> Any:
-    """The way back. Lanes past the end write over the last sample, so they must hold the same."""
-    scalar = LanesType(array.dtype).precision
-
-    def lower(context: Any, builder: Any, signature: Any, values: list[Any]) -> Any:
-        parts = split(context, builder, values[3], value, value)
-        for lane, address in enumerate(_addresses(context, builder, signature, values)):
-            for part, vector in enumerate(parts):
-                number = builder.extract_element(vector, cgutils.int32_t(lane))
-                number = context.cast(builder, number, value.precision, scalar)
-                builder.store(number, builder.gep(address, [cgutils.intp_t(part)]))
-        return context.get_dummy_value()
-
-    return types.none(array, types.intp, _trailing(array), value), lower

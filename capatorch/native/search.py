@@ -2,9 +2,11 @@
 
 import math
 
+from capatorch.native.blocks import Block
 from capatorch.native.jit import inlined, kernel
-from capatorch.native.lanes import Lanes, Mask, abs2, any_lane, full_like, negligible, where
-from capatorch.native.records import RECEIVERS, USERS, Block, Record, nested, reals
+from capatorch.native.lanes import Lanes, Mask
+from capatorch.native.primitives import abs2, any_lane, full_like, negligible, where
+from capatorch.native.records import RECEIVERS, USERS, Record, nested, reals
 from capatorch.native.state import UnitProblem
 from capatorch.native.sweeps import Swept, sweep_range
 from capatorch.native.walk import Walk, search_rounds, walk

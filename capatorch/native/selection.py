@@ -3,10 +3,11 @@
 import math
 
 from capatorch.native.beams import power_merit, secrecy, share_out, transmit
+from capatorch.native.blocks import Block
 from capatorch.native.elementary import log1p
 from capatorch.native.jit import inlined, kernel
-from capatorch.native.lanes import full_like, negligible, single, where
-from capatorch.native.records import USERS, Block, Record, reals, singles
+from capatorch.native.primitives import full_like, negligible, single, where
+from capatorch.native.records import USERS, Record, reals, singles
 from capatorch.native.state import Beams, Prices
 from capatorch.optim.selection import SILENCING_MARGIN
 

@@ -28,7 +28,7 @@ from capatorch.solvers.multistart import MultiStart
 # Gram entries in a pool of waiting problems. A large pool keeps lanes full; a small one stays in the cache.
 POOL_ENTRIES = 2**15
 
-PRECISIONS = {
+PRECISIONS: dict[torch.dtype, tuple[np.dtype, np.dtype]] = {
     torch.complex64: (np.dtype(np.float32), np.dtype(np.complex64)),
     torch.complex128: (np.dtype(np.float64), np.dtype(np.complex128)),
 }
@@ -69,12 +69,15 @@ def solve(job: Job, problem: Problem, warm_start: Tensor | None, seconds_each: f
     )
     sizes = users, size, job.width
     launch(job.function, (inputs, outputs, job.plan), job.workspace, sizes, real, count, seconds_each)
-    arrays = *outputs, outputs.wssr.copy(), np.zeros(count, real), np.empty((count, size, 0), complex_)
-    tensors: list[Any] = [torch.from_numpy(array.reshape(batch + array.shape[1:])) for array in arrays]
-    *fields, value, noise_power, noise = tensors
-    return Solution(
-        *fields, problem, value=value, artificial_noise_power=noise_power, artificial_noise_coefficients=noise
-    )
+    arrays = outputs._asdict() | {
+        "value": outputs.wssr.copy(),
+        "artificial_noise_power": np.zeros(count, real),
+        "artificial_noise_coefficients": np.empty((count, size, 0), complex_),
+    }
+    tensors = {
+        name: torch.from_numpy(array.reshape(batch + array.shape[1:])) for name, array in arrays.items()
+    }
+    return Solution(**tensors, problem=problem)
 
 
 def _flat(values: Tensor, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:

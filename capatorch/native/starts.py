@@ -3,11 +3,11 @@
 import math
 
 from capatorch.native.beams import share_out, total, transmit
+from capatorch.native.blocks import Block
 from capatorch.native.directions import dot, measure, split_gains, update_directions
 from capatorch.native.hermitian import eliminate, substitute
 from capatorch.native.jit import inlined, kernel
-from capatorch.native.lanes import abs2, conj, full_like, negligible, where
-from capatorch.native.records import Block
+from capatorch.native.primitives import abs2, conj, full_like, negligible, where
 from capatorch.native.search import Selection, select_users
 from capatorch.native.selection import admit_users
 from capatorch.native.state import Beams, Scratch, UnitProblem

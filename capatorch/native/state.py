@@ -2,17 +2,9 @@
 
 from capatorch.native.hermitian import Factor
 from capatorch.native.jit import inlined
-from capatorch.native.lanes import Mask, where
-from capatorch.native.records import (
-    RECEIVERS,
-    USERS,
-    Record,
-    as_lanes,
-    as_numbers,
-    complexes,
-    nested,
-    reals,
-)
+from capatorch.native.lanes import Mask
+from capatorch.native.primitives import where
+from capatorch.native.records import RECEIVERS, USERS, Record, as_lanes, as_numbers, complexes, nested, reals
 
 
 class UnitProblem(Record):

@@ -3,9 +3,11 @@
 Each function works on the first `columns` columns of the first `rows` rows.
 """
 
+from capatorch.native.blocks import numbers
 from capatorch.native.jit import inlined, kernel
-from capatorch.native.lanes import LANES, Lanes, abs2, add_product, conj, in_lane, where
-from capatorch.native.records import RECEIVERS, Record, complexes, numbers, reals
+from capatorch.native.lanes import LANES, Lanes
+from capatorch.native.primitives import abs2, add_product, conj, in_lane, where
+from capatorch.native.records import RECEIVERS, Record, complexes, reals
 
 
 class Swept(Record):

@@ -6,18 +6,9 @@ They read torch's own memory: `parameters` holds the address of each tensor in `
 import math
 from typing import Any
 
+from capatorch.native.blocks import Block, every_row, singles_at, transposed
 from capatorch.native.jit import inlined, kernel
-from capatorch.native.records import (
-    USERS,
-    WIDTH,
-    Block,
-    Record,
-    every_row,
-    nested,
-    singles,
-    singles_at,
-    transposed,
-)
+from capatorch.native.records import USERS, WIDTH, Record, nested, singles
 from capatorch.native.selection import Rivalry
 from capatorch.nn.features import FEATURES
 from capatorch.nn.tweaks import ScalarTweak

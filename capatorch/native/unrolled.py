@@ -9,7 +9,8 @@ from capatorch.native.elementary import exp
 from capatorch.native.features import describe
 from capatorch.native.iteration import iterate, update_prices
 from capatorch.native.jit import inlined
-from capatorch.native.lanes import LANES, Lanes, full_like, where
+from capatorch.native.lanes import LANES, Lanes
+from capatorch.native.primitives import full_like, where
 from capatorch.native.records import Record, nested, placed_in
 from capatorch.native.search import Selection
 from capatorch.native.starts import start_beams

@@ -5,10 +5,12 @@ The eavesdroppers' rows of the swept matrix are the leaks. Sets are ones and zer
 
 import math
 
+from capatorch.native.blocks import Block
 from capatorch.native.elementary import log
 from capatorch.native.jit import inlined, kernel
-from capatorch.native.lanes import Lanes, Mask, abs2, full_like, single, where
-from capatorch.native.records import RECEIVERS, USERS, Block, Record, reals, singles
+from capatorch.native.lanes import Lanes, Mask
+from capatorch.native.primitives import abs2, full_like, single, where
+from capatorch.native.records import RECEIVERS, USERS, Record, reals, singles
 from capatorch.native.sweeps import Swept, sweep_one
 from capatorch.optim.walk import LEAST_QUIET, LONGEST_ADDITION_TENURE, REMOVAL_TENURE
 

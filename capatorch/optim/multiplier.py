@@ -90,7 +90,7 @@ def find_multiplier(
     size = 2 * chunk_size(gram.shape[-1] ** 2, gram.device)
     with torch.no_grad():
         pieces = zip(*(values.detach().split(size) for values in (*inputs, floor)), strict=True)
-        multiplier, sensitivity = torch.cat([_find(*piece, differentiate) for piece in pieces]).split(1, -1)
+        multiplier, sensitivity = torch.cat([_find(differentiate, *piece) for piece in pieces]).split(1, -1)
     if differentiate:
         # The search has no gradient and eigh an unsafe one, so attach dλ = −dp / p′(λ) to a plain solve.
         norm = beam_directions(gram, interference_price / multiplier, leakage_price / multiplier).norm
@@ -100,12 +100,12 @@ def find_multiplier(
 
 
 def _find(
+    differentiate: bool,
     gram: Tensor,
     interference_price: Tensor,
     leakage_price: Tensor,
     signal_price: Tensor,
     floor: Tensor,
-    differentiate: bool,
 ) -> Tensor:
     """[B, 2]: λ, and if `differentiate` −1 / (λ p′(λ)), which is zero where the budget is slack."""
     modes = _Modes.of(gram, interference_price, leakage_price, signal_price)

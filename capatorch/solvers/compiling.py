@@ -20,13 +20,13 @@ if TYPE_CHECKING:
 
 Module = TypeVar("Module", bound=nn.Module)
 
-COMPILE_SECONDS = 12.0
+COMPILE_SECONDS = 15.0
 
 # Rough seconds for one problem of 11 receivers: in torch, and in the kernel.
 SECONDS = {
-    "capatorch.nn.unrolled.UnrolledFPBCD": (6e-5, 6e-6),
-    "capatorch.solvers.accelerated.AcceleratedFP": (1e-4, 1.5e-5),
-    "capatorch.solvers.fpbcd.FPBCD": (3e-3, 2e-4),
+    "capatorch.nn.unrolled.UnrolledFPBCD": (7e-5, 6e-6),
+    "capatorch.solvers.accelerated.AcceleratedFP": (1.2e-4, 1e-5),
+    "capatorch.solvers.fpbcd.FPBCD": (4e-3, 2e-4),
     "capatorch.solvers.multistart.MultiStart": (4e-3, 2e-4),
 }
 

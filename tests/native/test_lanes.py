@@ -7,9 +7,10 @@ import sys
 import numpy as np
 from numba import njit
 
+from capatorch.native.arrays import gather, scatter
 from capatorch.native.elementary import exp, log, log1p, phasor
-from capatorch.native.lanes import LANES, single
-from capatorch.native.records import gather, scatter
+from capatorch.native.lanes import LANES
+from capatorch.native.primitives import single
 
 
 @njit(error_model="numpy")
