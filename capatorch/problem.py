@@ -287,10 +287,14 @@ class Problem:
 
     @property
     def _has_ports(self) -> bool:
+        return self._num_ports is not None
+
+    @property
+    def _num_ports(self) -> int | None:
         links = self.links
-        return isinstance(links, ChannelMatrix) or (
-            links is not None and isinstance(links.array, FiniteArray)
-        )
+        if isinstance(links, ChannelMatrix):
+            return links.values.shape[-1]
+        return links.array.num_ports if links is not None and isinstance(links.array, FiniteArray) else None
 
     def replace(
         self,

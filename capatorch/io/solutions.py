@@ -22,7 +22,6 @@ from capatorch._utils.arguments import to_tensor
 from capatorch._utils.atomic import atomic_path
 from capatorch._utils.batching import move_like
 from capatorch._utils.limits import check_limit, check_size
-from capatorch.channels.array import FiniteArray
 from capatorch.channels.links import ChannelMatrix, Geometry, Links
 from capatorch.channels.scatterers import Scatterers
 from capatorch.io import limits
@@ -221,7 +220,7 @@ def _check_sizes(piece: Solution, count: int, suffix: str) -> bool:
         "numbers in the solution", total, limits.MAX_NUMBERS, "Save it in slices, or its rates as .csv."
     )
     streams = problem.num_users + piece.artificial_noise_coefficients.shape[-1]
-    ports = _num_ports(problem.links)
+    ports = problem._num_ports or 0
     if count * streams * ports > limits.MAX_NUMBERS:
         warnings.warn("the precoder is too large to store; precoder() computes it again", stacklevel=4)
         ports = 0
@@ -254,12 +253,6 @@ def _joined(
             with spools[name] as spool:
                 spool.seek(0)
                 yield name, np.fromfile(spool, dtype).reshape(batch + shape)
-
-
-def _num_ports(links: Links | None) -> int:
-    if isinstance(links, ChannelMatrix):
-        return links.values.shape[-1]
-    return links.array.num_ports if links and isinstance(links.array, FiniteArray) else 0
 
 
 def _to_matlab(values: np.ndarray, batch_axes: int) -> np.ndarray:

@@ -1,7 +1,5 @@
 """Solve in double precision where single would hide the channel's rank."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
@@ -10,30 +8,29 @@ from capatorch._utils.limits import MAX_SNR
 from capatorch._utils.tensors import widen
 from capatorch.channels.links import ChannelMatrix
 from capatorch.problem import Problem
-from capatorch.solution import Solution, Status
+from capatorch.solution import Solution, Status, zero_invalid
 
 
 def single_precision_hides_rank(problem: Problem) -> bool:
     """With no more antennas than eavesdroppers, rounding would pass for a channel that they cannot hear."""
-    if problem.dtype != torch.complex64 or problem.device.type == "mps" or not problem._has_ports:
+    if problem.dtype != torch.complex64 or problem.device.type == "mps":
         return False
-    links: Any = problem.links
-    ports = links.values.shape[-1] if isinstance(links, ChannelMatrix) else links.array.num_ports
-    return ports <= problem.num_eavesdroppers
+    ports = problem._num_ports
+    return ports is not None and ports <= problem.num_eavesdroppers
 
 
 def widened(problem: Problem) -> Problem:
     """`problem` in double precision, with a Gram matrix of exactly its channels' rank."""
-    channels = widen(problem.channels)
+    links = ChannelMatrix(widen(problem.channels))
     levels = widen(problem.power), widen(problem.noise), widen(problem.weights)
     objective = problem.objective._map(lambda values, _: widen(values))
-    return Problem(channels @ channels.mH, *levels, None, problem.threat, problem.artificial_noise, objective)
+    return Problem(links.gram(), *levels, links, problem.threat, problem.artificial_noise, objective)
 
 
 def narrowed(solution: Solution, problem: Problem) -> Solution:
     """A double-precision solution as one of the single-precision `problem`."""
     # A null-space part that is harmless in double precision would swamp the currents in single.
-    gram = solution.problem.gram.nan_to_num(0.0, 0.0, 0.0)
+    gram = zero_invalid(solution.problem.gram)[0]
     streams = coefficients_of(gram, gram @ solution._streams())
     solution.coefficients, solution.artificial_noise_coefficients = streams.tensor_split(
         (problem.num_users,), -1

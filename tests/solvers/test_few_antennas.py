@@ -46,3 +46,13 @@ def test_implicit_gradient_is_that_of_the_secrecy_capacity(power):
     channels, solver = gaussian(30, 4, 2), ct.AcceleratedFP(gradient="implicit", tolerance=1e-12)
     gradient, _ = slopes(lambda h: solver(from_matrix(h, 1, power)).wssr, channels)
     assert_close(gradient, slopes(capacity, channels)[1], rtol=0.02, atol=0.02)
+
+
+@pytest.mark.parametrize("solver", [ct.AcceleratedFP(gradient="implicit"), ct.UnrolledFPBCD.pretrained()])
+def test_single_precision_has_gradients_where_eavesdroppers_outnumber_antennas(solver):
+    def gradient(channels):
+        solution = solver(from_matrix(channels.requires_grad_(), 2, 10.0))
+        return torch.autograd.grad(solution.wssr.sum() + solution.precoder().abs().sum(), channels)[0]
+
+    single = gaussian(3, 4, 2).cfloat()
+    assert_close(gradient(single.clone()), gradient(single.cdouble()).cfloat(), rtol=1e-2, atol=1e-2)
