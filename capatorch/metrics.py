@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from capatorch._utils.arguments import TensorLike, common_batch, to_tensor
-from capatorch._utils.tensors import abs2, diagonal, identity
+from capatorch._utils.tensors import abs2, diagonal, full_precision, identity
 from capatorch.objectives import SUM_RATE, Objective
 from capatorch.problem import Problem
 from capatorch.threat import PAPER_THREAT, Threat
@@ -144,7 +144,8 @@ def score_fields(
     # Masking, because subtracting the signal from the total would cancel at high SNR.
     others = 1 - identity(fields.shape[-1], gains)[:num_users]
     user_rates = torch.log1p(diagonal(gains) / (1 + (gains * others).sum(-1))) / math.log(2)
-    leakage_rates = torch.log1p(threat.leaked(fields[..., num_users:, :], num_users)) / math.log(2)
+    with full_precision(fields.device):
+        leakage_rates = torch.log1p(threat.leaked(fields[..., num_users:, :], num_users)) / math.log(2)
     secrecy_rates, total_power = (user_rates - leakage_rates).relu(), stream_powers.sum(-1)
     total = SUM_RATE.value(secrecy_rates, total_power, weights)
     return Score(

@@ -8,9 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from capatorch._preparing import contain_invalid, unit_gram
 from capatorch._utils.arguments import TensorLike, common_batch, require_finite, to_tensor
 from capatorch._utils.batching import BatchMap, expand_batch, index_batch, move_like
-from capatorch._utils.gram import coefficients_of
+from capatorch._utils.gram import coefficients_of, without_null_space
 from capatorch._utils.limits import MAX_SNR, check_channel_size, check_size
 from capatorch._utils.tensors import abs2, surely_all
 from capatorch.channels.links import ChannelMatrix, Geometry, Links, cross_gram
@@ -48,7 +49,8 @@ class Solution(Score):
         iterations: [...], the iterations or layers run.
         problem: the problem solved.
         history: [..., T + 1], on request: the WSSR at the start and after each iteration.
-        objective_history: the same without (·)⁺, which is what iterative solvers never lower.
+        objective_history: the same without (·)⁺, which is what iterative solvers never lower. Under
+            another model it follows the objective's value.
         artificial_noise_coefficients: [..., N, L], the noise streams' currents; L = 0 where there are none.
         given_precoder: [..., M, K + L], what `from_precoder` got, within the budget. Otherwise None.
 
@@ -83,9 +85,13 @@ class Solution(Score):
             problem: its batch shape broadcasts against that of `coefficients`.
             coefficients: [..., N, K]. Further columns are artificial noise, if the problem allows it.
         """
-        problem, streams, valid = _align(problem, to_streams("coefficients", coefficients, problem))
-        fields = problem.gram @ streams
-        return assemble(problem, streams, fields, beam_power(streams, fields).relu(), valid)
+        problem, safe, streams, valid = _align(problem, to_streams("coefficients", coefficients, problem))
+        gram, scale = unit_gram(safe)
+        to_physical = scale * safe.power.sqrt()[..., None, None]
+        streams = without_null_space(gram, streams / to_physical) * to_physical
+        solution = assemble(safe, streams, *radiate(safe, streams), valid)
+        solution.problem = problem
+        return solution
 
     @classmethod
     def from_precoder(cls, problem: Problem, precoder: TensorLike) -> "Solution":
@@ -107,15 +113,16 @@ class Solution(Score):
         if not isinstance(problem, Problem):
             raise TypeError(f"problem must be a Problem, not {type(problem).__name__}")
         channels = problem.channels
-        problem, streams, valid = _align(
-            problem, to_streams("precoder", precoder, problem, channels.shape[-1])
-        )
-        fields = channels @ streams
-        coefficients = coefficients_of(problem.gram, fields)
+        given = to_streams("precoder", precoder, problem, channels.shape[-1])
+        problem, safe, streams, valid = _align(problem, given)
+        fields = zero_invalid(channels)[0] @ streams
+        coefficients = coefficients_of(safe.gram, fields)
         if not problem._has_ports:
             # The floor of the square root is no real channel.
-            fields = problem.gram @ coefficients
-        return assemble(problem, coefficients, fields, abs2(streams).sum(-2), valid, streams)
+            fields = safe.gram @ coefficients
+        solution = assemble(safe, coefficients, fields, abs2(streams).sum(-2), valid, streams)
+        solution.problem = problem
+        return solution
 
     @property
     def converged(self) -> Tensor:
@@ -289,18 +296,30 @@ def assemble(
     )
 
 
+def radiate(problem: Problem, streams: Tensor) -> tuple[Tensor, Tensor]:
+    """The fields [..., N, K + L] and powers [..., K + L] of the coefficients `streams`."""
+    ports = problem._num_ports
+    if ports is not None and ports < problem.gram.shape[-1]:
+        # Through the singular Gram matrix, rounding would grow with the square of what radiates nothing.
+        channels = zero_invalid(problem.channels)[0]
+        precoder = channels.mH @ streams
+        return channels @ precoder, abs2(precoder).sum(-2)
+    fields = problem.gram @ streams
+    return fields, beam_power(streams, fields).relu()
+
+
 def zero_invalid(streams: Tensor) -> tuple[Tensor, Tensor]:
     """Zero the samples that hold NaN or infinity, and say [...] which do not."""
     valid = streams.detach().sum((-2, -1)).isfinite()
     return streams if surely_all(valid) else streams.where(valid[..., None, None], 0.0), valid
 
 
-def _align(problem: Problem, streams: Tensor) -> tuple[Problem, Tensor, Tensor]:
+def _align(problem: Problem, streams: Tensor) -> tuple[Problem, Problem, Tensor, Tensor]:
+    """The problem in the batch shape that it shares with `streams`, then `contain_invalid` of the two."""
     expand = expand_batch(common_batch({"the problem": problem.batch_shape, "streams": streams.shape[:-2]}))
     streams = expand(streams, 2)
-    return problem if streams.shape[:-2] == problem.batch_shape else problem._map(expand), *zero_invalid(
-        streams
-    )
+    problem = problem if streams.shape[:-2] == problem.batch_shape else problem._map(expand)
+    return problem, *contain_invalid(problem, streams)  # type: ignore[return-value]
 
 
 def _same_gram(first: Problem, second: Problem, expand: BatchMap) -> bool:

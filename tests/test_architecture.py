@@ -14,7 +14,7 @@ PACKAGE = Path(capatorch.__file__).parent
 LAYERS = [
     {"_utils"},
     {"channels", "threat", "objectives"},
-    {"problem", "_joining"},
+    {"problem", "_joining", "_preparing"},
     {"metrics", "scenarios", "uncertainty"},
     {"solution"},
     {"optim", "testing"},

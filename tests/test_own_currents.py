@@ -68,3 +68,36 @@ def test_the_root_of_a_singular_gram_matrix_has_finite_gradients():
 def test_noise_streams_need_permission():
     with pytest.raises(ValueError, match="artificial_noise=True"):
         ct.Solution.from_precoder(from_matrix(gaussian(3, 6), 2), gaussian(6, 3))
+
+
+@pytest.mark.parametrize("build", [ct.Solution.from_precoder, ct.Solution.from_coefficients])
+@pytest.mark.parametrize(
+    ("name", "bad"), [("users", torch.nan), ("power", -1), ("power", 0), ("noise", 0), ("weights", -1)]
+)
+def test_an_invalid_problem_fails_alone_and_spares_a_shared_gradient(build, name, bad):
+    inputs = {"users": gaussian(2, 3, 3), "power": torch.ones(2)}
+    inputs |= {"noise": torch.ones(2, 3), "weights": torch.ones(2, 3)}
+    inputs[name][1] = bad
+    problem, shared = ct.Problem.from_channels(**inputs, validate=False), gaussian(3, 3).requires_grad_()
+    solution = build(problem, shared)
+    assert solution.problem is problem and solution.status.tolist() == [0, ct.Status.FAILED]
+    assert (solution.coefficients[1] == 0).all()
+    alone = torch.autograd.grad(build(problem[0], shared).wssr, shared)
+    assert_close(torch.autograd.grad(solution.wssr.nansum(), shared), alone)
+
+
+def test_coefficients_that_mostly_radiate_nothing_get_their_true_power():
+    channels = gaussian(4, 5, 2).cfloat()
+    problem = ct.Problem.from_channels(channels[:, :3], channels[:, 3:], power=1e3, noise=1.0)
+    inverse = torch.linalg.inv(problem.gram.cdouble() + 1e-4 * torch.eye(5))
+    solution = ct.Solution.from_coefficients(problem, 10 * inverse[..., :3])
+    assert_close(solution.power, solution.precoder().abs().square().sum(-2), rtol=1e-2, atol=0)
+
+
+def test_mixed_precision_does_not_round_the_leakage():
+    channels, threat = gaussian(4, 5, 6).cfloat(), ct.Threat("none", cancels_interference=False)
+    problem = ct.Problem.from_channels(channels[:, :3], channels[:, 3:], power=9.0, noise=1.0, threat=threat)
+    precoder = channels[:, :3].mH
+    with torch.autocast("cpu", torch.bfloat16):
+        mixed = ct.Solution.from_precoder(problem, precoder)
+    assert torch.equal(mixed.leakage, ct.Solution.from_precoder(problem, precoder).leakage)

@@ -7,14 +7,14 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from capatorch._preparing import at_unit_scale, contain_invalid
 from capatorch._utils.arguments import TensorLike, broadcast
 from capatorch._utils.batching import chunk_size, flatten_batch, in_chunks
 from capatorch._utils.gram import without_null_space
-from capatorch._utils.tensors import full_precision, hold_last, surely_all
-from capatorch.channels.links import ChannelMatrix
-from capatorch.metrics import beam_power, to_streams
+from capatorch._utils.tensors import full_precision, hold_last
+from capatorch.metrics import to_streams
 from capatorch.problem import Problem
-from capatorch.solution import Solution, Status, assemble, zero_invalid
+from capatorch.solution import Solution, Status, assemble, radiate, zero_invalid
 from capatorch.solvers.compiling import Compiled, switch_on
 from capatorch.solvers.widening import narrowed, single_precision_hides_rank, widened
 
@@ -62,6 +62,7 @@ class Solver(nn.Module):
 
     # Which of `warm_start` and `history` the class's `solve` takes.
     _extras: ClassVar[tuple[str, ...]] = ()
+    _has_users_solve: ClassVar[bool] = False
     _compiled: Compiled | None = None
 
     def __init_subclass__(cls, **options: Any) -> None:
@@ -69,6 +70,7 @@ class Solver(nn.Module):
         parameters = inspect.signature(cls.solve).parameters
         takes_all = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
         cls._extras = tuple(name for name in ("warm_start", "history") if takes_all or name in parameters)
+        cls._has_users_solve = not cls.solve.__module__.startswith("capatorch.")
 
     def solve(self, problem: Problem) -> "Tensor | Result | Solution":
         """The algorithm: the one method that a subclass must write. Callers use `solver(problem)` instead.
@@ -80,7 +82,8 @@ class Solver(nn.Module):
 
         **What it must do.** Treat each sample by itself, and return coefficients [B, N, K] for the currents
         J_k = Σ_n coefficients[n, k] conj(h_n). Further columns are artificial noise, where the problem
-        allows it. It may also return a `Result`, or `Solution.from_precoder(problem, precoder)`.
+        allows it. It may also return a `Result`, or `Solution.from_precoder(problem, precoder)`. Of a
+        solution for other channels, such as an estimate of these, the precoder counts.
 
         **What it gets for free.** Any batch shape and units; currents scaled down where they are over
         budget, but never up; true rates under the problem's model; `Status.FAILED` for a sample that gives
@@ -152,25 +155,27 @@ class Solver(nn.Module):
 
     def _solve_chunk(self, problem: Problem, start: Tensor | None, history: bool) -> dict[str, Tensor]:
         """The tensors of the chunk's `Solution`, by name."""
-        problem, start, valid = _contain_invalid(problem, start)
-        unit, scale = _at_unit_scale(problem, valid)
+        problem, start, valid = contain_invalid(problem, start)
+        unit, scale = at_unit_scale(problem, valid)
         budget = problem.power.view(-1, 1, 1)
         to_physical = scale * budget.sqrt()
         extras = {"warm_start": None if start is None else start / to_physical, "history": history}
-        answer = self.solve(unit, **{name: extras[name] for name in self._extras})
-        result = _as_result(answer, unit, f"what {type(self).__name__}.solve returns")
+        # A user's `gram += loading` must change neither the scores nor the caller's problem.
+        given = unit._map(lambda values, _: values.clone()) if self._has_users_solve else unit
+        answer = self.solve(given, **{name: extras[name] for name in self._extras})
+        name, precoder = f"what {type(self).__name__}.solve returns", None
+        if isinstance(answer, Solution):
+            answer, precoder = _from_solution(answer, given, unit)
+        result = _as_result(answer, unit, name)
 
-        precoder = answer.given_precoder if isinstance(answer, Solution) and unit._has_ports else None
         streams, finite = zero_invalid(result.coefficients)
         if precoder is None:
             streams = without_null_space(unit.gram, streams)
             # Without the solvers' diagonal loading, so that the figures are the true ones.
-            fields = torch.bmm(unit.gram, streams)
-            powers = beam_power(streams, fields).relu()
+            fields, powers = radiate(unit, streams)
         else:
             fields, powers = unit.channels @ precoder, torch.linalg.vecdot(precoder, precoder, dim=1).real
-        if isinstance(result.status, Tensor):
-            finite = finite & (result.status != Status.FAILED.value)
+        finite = finite & (result.status != Status.FAILED.value)
         solution = assemble(unit, streams, fields, powers, valid & finite, precoder)
 
         blank = solution.wssr.detach().unsqueeze(-1) * 0
@@ -179,14 +184,15 @@ class Solver(nn.Module):
         tensors["artificial_noise_power"] = solution.artificial_noise_power * problem.power
         tensors["coefficients"] = solution.coefficients * to_physical
         tensors["artificial_noise_coefficients"] = solution.artificial_noise_coefficients * to_physical
-        status = result.status if isinstance(result.status, Tensor) else int(result.status)
-        tensors["status"] = torch.where(solution.converged, status, solution.status)
+        tensors["status"] = torch.where(solution.converged, result.status, solution.status)
         tensors["iterations"] = solution.iterations + result.iterations
         if solution.given_precoder is not None:
             tensors["given_precoder"] = solution.given_precoder * budget.sqrt()
         if history:
-            trail = solution.wssr.unsqueeze(-1) if result.history is None else result.history
-            raised = trail if result.objective_history is None else result.objective_history
+            trail, raised = solution.wssr.unsqueeze(-1), solution.value.unsqueeze(-1)
+            if result.history is not None:
+                trail = raised = result.history
+            raised = raised if result.objective_history is None else result.objective_history
             tensors["history"], tensors["objective_history"] = trail + blank, raised + blank
         return tensors
 
@@ -208,50 +214,37 @@ def warm_coefficients(warm_start: WarmStart, problem: Problem) -> Tensor:
     return broadcast("warm_start", coefficients, shape, "the problem's batch")
 
 
-def _contain_invalid(problem: Problem, start: Tensor | None) -> tuple[Problem, Tensor | None, Tensor]:
-    """Swap invalid samples for empty ones, so that their NaN reaches no shared gradient."""
-    gram, power, noise, weights = problem.gram, problem.power, problem.noise, problem.weights
-    # Each logarithm or root is finite exactly where its argument is valid.
-    probe = (gram.detach().sum((1, 2)).real + power.log()) + (noise.log().sum(-1) + weights.sqrt().sum(-1))
-    if start is not None:
-        probe = probe + start.detach().sum((1, 2)).abs()
-    valid = probe.isfinite()
-    # With gradients the copies are needed anyway, for a problem that was built in inference mode.
-    if not torch.is_grad_enabled() and surely_all(valid):
-        return problem, start, valid
-    rows, matrices = valid.view(-1, 1), valid.view(-1, 1, 1)
-    cleaned = (
-        gram.where(matrices, 0.0),
-        power.where(valid, 1.0),
-        noise.where(rows, 1.0),
-        weights.where(rows, 0.0),
-    )
-    start = None if start is None else start.where(matrices, 0.0)
-    return Problem(*cleaned, problem.links, **problem.model), start, valid
+def _from_solution(answer: Solution, given: Problem, unit: Problem) -> tuple[Result, Tensor | None]:
+    """The result for `unit` of a solution that `solve` made of `given`, and the precoder to keep whole."""
+    currents = answer
+    if answer.problem is not given and answer.problem._has_ports:
+        # Its coefficients may combine other channels than ours.
+        currents = Solution.from_precoder(unit, answer._precoder())
+    reports = answer.status, answer.iterations, answer.history, answer.objective_history
+    return Result(currents._streams(), *reports), currents.given_precoder if unit._has_ports else None
 
 
-def _at_unit_scale(problem: Problem, valid: Tensor) -> tuple[Problem, Tensor]:
-    """The problem at unit noise and a unit budget, and [B, N, 1] what its channels were multiplied by."""
-    scale = (problem.power.unsqueeze(-1).sqrt() * problem.noise.rsqrt()).unsqueeze(-1)
-    gram = (scale * scale.mT).to(problem.dtype).mul_(problem.gram)
-    links = problem.links and ChannelMatrix(problem.links.channels().where(valid.view(-1, 1, 1), 0.0) * scale)
-    noise = torch.ones_like(problem.noise)
-    model = problem.threat, problem.artificial_noise, problem.objective._at_unit_budget(problem.power)
-    return Problem(gram, noise[:, 0], noise, problem.weights, links, *model), scale
-
-
-def _as_result(answer: Tensor | Result | Solution, problem: Problem, name: str) -> Result:
-    if isinstance(answer, Solution):
-        answer = Result(
-            answer._streams(), answer.status, answer.iterations, answer.history, answer.objective_history
-        )
-    elif isinstance(answer, Tensor):
+def _as_result(answer: Tensor | Result, problem: Problem, name: str) -> Result:
+    if isinstance(answer, Tensor):
         answer = Result(answer)
     elif not isinstance(answer, Result):
         raise TypeError(f"{name} must be coefficients, a Result or a Solution, not {type(answer).__name__}")
+    count = len(problem)
+
+    def per_sample(field: str, value: Tensor | int) -> Tensor | int:
+        if not isinstance(value, Tensor):
+            return int(value)
+        if value.dtype == torch.bool:
+            raise TypeError(f"the {field} of {name} must hold whole numbers, not booleans")
+        return broadcast(f"the {field} of {name}", value.long(), (count,), "one for each problem")
+
+    for trail in (answer.history, answer.objective_history):
+        if trail is not None and (trail.ndim != 2 or len(trail) != count):
+            raise ValueError(f"a history of {name} must have shape [{count}, T + 1], not {list(trail.shape)}")
     streams = to_streams(name, answer.coefficients, problem)
-    streams = broadcast(name, streams, (len(problem), *streams.shape[-2:]), "one matrix for each problem")
-    return Result(streams, answer.status, answer.iterations, answer.history, answer.objective_history)
+    streams = broadcast(name, streams, (count, *streams.shape[-2:]), "one matrix for each problem")
+    status, iterations = per_sample("status", answer.status), per_sample("iterations", answer.iterations)
+    return Result(streams, status, iterations, answer.history, answer.objective_history)  # type: ignore[arg-type]
 
 
 def _gather(parts: list[dict[str, Tensor]], problem: Problem) -> Solution:

@@ -84,6 +84,10 @@ class IterativeSolver(Solver):
         )
 
     def solve(self, problem: Problem, warm_start: Tensor | None = None, history: bool = False) -> Result:
+        if warm_start is None and not isinstance(self.init, str):
+            raise TypeError(
+                f"{type(self).__name__}.solve must take warm_start and pass it on, since init is not a name"
+            )
         if not problem.is_paper_model:
             return self._solve_general(problem, warm_start, history)
         unit = regularize(problem)

@@ -109,3 +109,62 @@ def test_a_users_module_is_one_graph():
     problem = from_matrix(gaussian(3, 3, 4), 2)
     traced = torch.compile(matched_filter, fullgraph=True, backend="eager")(problem)
     assert_close(traced.wssr, matched_filter(problem).wssr)
+
+
+def test_a_solution_for_estimated_channels_counts_as_its_precoder():
+    def design(problem):
+        return ct.ZF()(ct.draw_estimate(problem, user_error=0.3, eavesdropper_error=0.3))
+
+    channels = gaussian(3, 4, 6)
+    problem = from_matrix(channels, 3, 1.0, 1.0)
+    solution = solver_of(design)(problem)
+    assert_close(solution.precoder(), design(problem).precoder())
+    assert_close(solution.wssr, design(problem).evaluate(problem).wssr)
+
+
+@torch.no_grad()
+def test_changing_the_problem_in_place_changes_no_score():
+    def solve(problem):
+        problem.gram += torch.eye(4)
+        problem.weights /= 3
+        return torch.linalg.inv(problem.gram)[..., :3]
+
+    channels = gaussian(2, 4, 6)
+    problem = from_matrix(channels, 3).replace(weights=torch.ones(2, 3, dtype=torch.float64))
+    solution = solver_of(solve)(problem)
+    assert (problem.weights == 1).all()
+    np.testing.assert_allclose(solution.wssr, true_score(channels, solution)[0])
+
+
+@pytest.mark.parametrize(
+    ("report", "message"),
+    [
+        ({"status": torch.zeros(3, 1)}, "the status of what Mine.solve returns has shape"),
+        ({"status": torch.ones(3, dtype=torch.bool)}, "not booleans"),
+        ({"iterations": torch.zeros(2)}, "the iterations of"),
+        ({"history": torch.zeros(5, 3)}, r"must have shape \[3, T \+ 1\]"),
+    ],
+)
+def test_a_wrong_report_is_named(report, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        solver_of(lambda problem: ct.Result(matched(problem), **report))(from_matrix(gaussian(3, 4, 6), 3))
+
+
+def test_one_failed_status_fails_every_sample():
+    solver = solver_of(lambda problem: ct.Result(matched(problem), ct.Status.FAILED))
+    assert solver(from_matrix(gaussian(3, 4, 6), 3)).wssr.isnan().all()
+
+
+def test_without_iterations_the_objectives_history_is_its_value():
+    problem = from_matrix(gaussian(3, 4, 6), 3).replace(objective=ct.objectives.MaxMin())
+    solution = ct.RZF()(problem, history=True)
+    assert torch.equal(solution.objective_history[:, 0], solution.value)
+
+
+def test_a_subclass_that_would_drop_its_start_is_told():
+    class Deaf(ct.AcceleratedFP):
+        def solve(self, problem):
+            return super().solve(problem)
+
+    with pytest.raises(TypeError, match="must take warm_start"):
+        Deaf(init=ct.RZF())(from_matrix(gaussian(3, 4, 6), 3))
