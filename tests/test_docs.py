@@ -80,6 +80,8 @@ def empty_folder(tmp_path, monkeypatch):
 def test_python_examples_run(page, empty_folder):
     namespace = {"__name__": "example"}
     for block in blocks(page, "python"):
+        if "from sionna" in block:
+            pytest.importorskip("sionna", reason='needs pip install ".[interop-tests]"')
         exec(compile(block, page.name, "exec"), namespace)
 
 
