@@ -182,9 +182,10 @@ def test_bad_options_are_named(options):
 def test_crawling_at_high_snr_is_not_convergence():
     problem = from_matrix(gaussian(8, 8, 8, seed=8), 8, 1e5)
     slow = ct.FPBCD(init="mrt", tolerance=1e-3, max_iterations=60)(problem, history=True)
-    assert (slow.history[:, -1] < 1.001 * slow.history[:, -2]).any()
-    far = ct.AcceleratedFP()(problem, slow).wssr > 1.02 * slow.wssr
-    assert far.sum() >= 6 and (slow.status[far] == ct.Status.ITERATION_LIMIT).all()
+    # Every sample takes a step that gains less than the tolerance.
+    assert (slow.history[:, 1:] < 1.001 * slow.history[:, :-1]).any(1).all()
+    far = ct.AcceleratedFP()(problem, slow).wssr > 1.01 * slow.wssr
+    assert far.any() and torch.equal(slow.converged, ~far)
 
 
 def test_power_gap_is_what_water_filling_gains():

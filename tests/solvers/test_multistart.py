@@ -5,6 +5,7 @@ import pytest
 import torch
 
 import capatorch as ct
+from capatorch.optim import beam_search
 from capatorch.solvers import multistart
 from tests.reference.global_optimum import certified_sum_rate, exhaustive_wssr
 from tests.solvers.helpers import from_matrix, gaussian
@@ -41,7 +42,7 @@ def test_keeps_a_warm_start_that_is_better():
 def test_repeats_are_found_within_each_sample_only():
     sets = torch.zeros(2, 3, 40, dtype=torch.bool)
     sets[0, 1, 39] = sets[1, 0, 2] = True
-    assert multistart._repeats(sets).tolist() == [[False, False, True], [False, False, True]]
+    assert beam_search._repeats(sets).tolist() == [[False, False, True], [False, False, True]]
 
 
 @pytest.mark.parametrize(("antennas", "power"), [(2, 3.0), (2, 100.0), (3, 10.0)])
