@@ -34,7 +34,8 @@ TRAINING_STEPS = 10
 
 def trials(drops: int, compiled: bool) -> dict[str, Trial]:
     """Each trial by its name, which ends in its number of drops."""
-    few, found = max(2, drops // 16), {}
+    few = max(2, drops // 16)
+    found: dict[str, Trial] = {}
 
     def add(name: str, trial: Callable[..., Work], count: int, **options: Any) -> None:
         found[f"{name} ({count:,})"] = partial(trial, drops=count, **options)
