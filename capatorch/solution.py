@@ -120,7 +120,7 @@ class Solution(Score):
         if not problem._has_ports:
             # The floor of the square root is no real channel.
             fields = safe.gram @ coefficients
-        solution = assemble(safe, coefficients, fields, abs2(streams).sum(-2), valid, streams)
+        solution = assemble(safe, coefficients, fields, abs2(streams).sum(-2), valid, streams.clone())
         solution.problem = problem
         return solution
 
@@ -269,30 +269,50 @@ def assemble(
     precoder: Tensor | None = None,
 ) -> Solution:
     """The solution of finite coefficients [..., N, K + L], scaled down to the budget and scored."""
-    share = (stream_powers.sum(-1, keepdim=True) / problem.power.unsqueeze(-1)).clamp_min(1)
-    factor = share.rsqrt().unsqueeze(-1)
-    score = score_streams(problem, fields * factor, stream_powers / share)
-    valid = valid & ~score.value.isnan() & share.squeeze(-1).isfinite()
-    status = torch.zeros_like(valid, dtype=torch.int64)
+    share = stream_powers.sum(-1, keepdim=True) / problem.power.unsqueeze(-1)
+    # Most solvers keep the budget and fail on no sample, which saves a tenth of a closed form's time.
+    if torch.is_grad_enabled() or not surely_all(share <= 1 + 8 * torch.finfo(share.dtype).eps):
+        share = share.clamp_min(1)
+        factor = share.rsqrt().unsqueeze(-1)
+        streams, fields, stream_powers = streams * factor, fields * factor, stream_powers / share
+        precoder = None if precoder is None else precoder * factor
+        valid = valid & share.squeeze(-1).isfinite()
+    score = score_streams(problem, fields, stream_powers)
+    valid = valid & ~score.value.isnan()
+    status = (problem.snr.amax(-1) > MAX_SNR[share.dtype]) * Status.IMPRECISE.value
     if (missed := problem.objective.missed(score.secrecy_rates)) is not None:
-        status = status.masked_fill(missed, Status.INFEASIBLE)
-    status = status.masked_fill(problem.snr.amax(-1) > MAX_SNR[share.dtype], Status.IMPRECISE)
-    blank = torch.where(valid, 0.0, math.nan).to(share.dtype)
-    factor = factor.where(valid[..., None, None], 0.0)
-    coefficients, noise = (streams * factor).tensor_split((problem.num_users,), -1)
+        status = status.masked_fill(missed & (status == 0), Status.INFEASIBLE)
+    if not surely_all(valid):
+        score, status = _blanked(score, valid), status.masked_fill(~valid, Status.FAILED)
+        streams = streams.where(valid[..., None, None], 0.0)
+        precoder = None if precoder is None else precoder.where(valid[..., None, None], 0.0)
+    coefficients, noise = streams.tensor_split((problem.num_users,), -1)
     return Solution(
+        score.rates,
+        score.leakage,
+        score.power,
+        score.wssr,
+        coefficients,
+        status,
+        torch.zeros_like(status),
+        problem,
+        value=score.value,
+        artificial_noise_power=score.artificial_noise_power,
+        artificial_noise_coefficients=noise,
+        given_precoder=precoder,
+    )
+
+
+def _blanked(score: Score, valid: Tensor) -> Score:
+    """With NaN for the rates of the samples that are not valid, and no power."""
+    blank = torch.where(valid, 0.0, math.nan).to(score.wssr.dtype)
+    return Score(
         score.rates + blank.unsqueeze(-1),
         score.leakage + blank.unsqueeze(-1),
         score.power.where(valid.unsqueeze(-1), 0.0),
         score.wssr + blank,
-        coefficients,
-        status.masked_fill(~valid, Status.FAILED),
-        torch.zeros_like(status),
-        problem,
         value=score.value + blank,
         artificial_noise_power=score.artificial_noise_power.where(valid, 0.0),
-        artificial_noise_coefficients=noise,
-        given_precoder=None if precoder is None else precoder * factor,
     )
 
 

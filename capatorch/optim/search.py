@@ -8,6 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from capatorch._utils import records
+from capatorch._utils.batching import chunk_size
 from capatorch._utils.tensors import abs2, diagonal, identity, negligible, widen
 from capatorch.optim.walk import LEAST_QUIET, Uplink, walk
 
@@ -45,6 +47,14 @@ def select_users(gram: Tensor, weights: Tensor) -> Selection:
         gram: [B, N, N], as `regularize` gives it.
         weights: [B, K], summing to 1. A user of weight zero is never served.
     """
+    # Iterative solvers work on chunks that are too large for the walk to stay in the cache.
+    size = chunk_size(weights.shape[1] ** 2, gram.device)
+    if len(gram) <= size or torch.compiler.is_compiling():
+        return _select(gram, weights)
+    return records.join([_select(*part) for part in zip(gram.split(size), weights.split(size), strict=True)])
+
+
+def _select(gram: Tensor, weights: Tensor) -> Selection:
     precision, users = weights.dtype, weights.shape[1]
     gram, weights = widen(gram), widen(weights)
     strongest = (diagonal(gram).real[:, :users] * weights.sign().detach()).amax(1, keepdim=True)

@@ -134,6 +134,8 @@ class Solver(nn.Module):
         flat = flat if len(problem.batch_shape) == 1 else flat._map(flatten_batch)
 
         def solve_part(part: slice) -> dict[str, Tensor]:
+            if part.stop - part.start >= len(flat):
+                return self._solve_chunk(flat, start, history)
             return self._solve_chunk(flat[part], None if start is None else start[part], history)
 
         if torch.compiler.is_compiling():
@@ -178,7 +180,6 @@ class Solver(nn.Module):
         finite = finite & (result.status != Status.FAILED.value)
         solution = assemble(unit, streams, fields, powers, valid & finite, precoder)
 
-        blank = solution.wssr.detach().unsqueeze(-1) * 0
         tensors = {name: getattr(solution, name) for name in ("rates", "leakage", "wssr", "value")}
         tensors["power"] = solution.power * problem.power.unsqueeze(-1)
         tensors["artificial_noise_power"] = solution.artificial_noise_power * problem.power
@@ -189,6 +190,7 @@ class Solver(nn.Module):
         if solution.given_precoder is not None:
             tensors["given_precoder"] = solution.given_precoder * budget.sqrt()
         if history:
+            blank = solution.wssr.detach().unsqueeze(-1) * 0
             trail, raised = solution.wssr.unsqueeze(-1), solution.value.unsqueeze(-1)
             if result.history is not None:
                 trail = raised = result.history
@@ -254,5 +256,7 @@ def _gather(parts: list[dict[str, Tensor]], problem: Problem) -> Solution:
         if name.endswith("history"):
             length = max(piece.shape[1] for piece in pieces)
             pieces = [hold_last(piece, length) for piece in pieces]
-        tensors[name] = torch.cat(pieces).reshape((*problem.batch_shape, *pieces[0].shape[1:]))
+        tensors[name] = torch.cat(pieces)
+        if len(problem.batch_shape) != 1:
+            tensors[name] = tensors[name].reshape((*problem.batch_shape, *pieces[0].shape[1:]))
     return Solution(**tensors, problem=problem)
