@@ -12,6 +12,7 @@ nav:
   - Home: index.md
   - Guide:
       - conventions.md
+      - models.md
       - solvers.md
       - channels.md
       - files.md

@@ -13,13 +13,13 @@ APERTURE = partial(ct.Scenario, power=1e-4)
 # Eavesdroppers listen alone in all of these, which is the case that convex programmes are written for.
 RACES = {
     "K = 4, Q = 4, 6 antennas, 20 dB": FADING(),
-    "The same, with noise": FADING(artificial_noise=True),
-    "The same, with noise, suffering interference, max-min": FADING(
+    "K = 4, with noise": FADING(artificial_noise=True),
+    "K = 4, with noise, suffering interference, max-min": FADING(
         artificial_noise=True, cancels_interference=False, objective="max_min"
     ),
     "The paper's aperture, K = 8, Q = 3, 100 mA², with noise": APERTURE(artificial_noise=True),
     "K = 1, Q = 4, 4 antennas, 15 dB": ONE_USER(),
-    "The same, with noise ": ONE_USER(artificial_noise=True),
+    "K = 1, with noise": ONE_USER(artificial_noise=True),
 }
 
 
@@ -38,7 +38,7 @@ def _rival(problem, channels, quick):
 def models(bench):
     rows = []
     for name, scenario in list(RACES.items())[:: 4 if bench.quick else 1]:
-        problem = scenario.sample(bench.size(1000), seed=77, device=bench.device)
+        problem = scenario.sample(bench.size(500), seed=77, device=bench.device)
         problem = problem.replace(threat=ct.Threat("none", problem.threat.cancels_interference))
         few = problem[:12]
         channels = (few.channels * (few.power[:, None] / few.noise).sqrt()[..., None]).cpu().numpy()
@@ -47,18 +47,19 @@ def models(bench):
         solvers = ct.AcceleratedFP(), bench.pretrained("threats")
         jobs = [measure.Batched(partial(solver, problem), len(problem)) for solver in solvers]
         looped, *times = bench.race(loop, *jobs, turns=2)
-        row = [name.strip(), f"{kind}, {looped / 1e3:,.0f}"]
+        row = [name, f"{kind}, {looped / 1e3:,.0f}"]
         for job, time in zip(jobs, times, strict=True):
             gain = job.result.value[: len(few)].sum().item() / max(sum(loop.result), torch.finfo().eps)
             row += [f"{time / 1e3:.2f} ({looped / time:,.0f}×)", f"{gain:.4f}"]
         rows.append(row)
     header = ["Scene", "CVXPY", "AcceleratedFP", "Value / CVXPY's", "Threats network", "Value / CVXPY's"]
-    return "Lone eavesdroppers: ms a problem", header, rows
+    return header, rows
 
 
 def noise_memory(bench):
     def run():
         ct.AcceleratedFP()(bench.drops(10_000, collusion="none", artificial_noise=True))
 
-    peak = measure.peak_megabytes(run, bench.device)
-    return "Artificial noise", ["Run", "Peak MB"], [["10,000 drops, AcceleratedFP", f"{peak:,.0f}"]]
+    seconds, peak = measure.once(partial(measure.peak_megabytes, run, bench.device), bench.device)
+    row = ["10,000 drops with noise, lone eavesdroppers, `AcceleratedFP`", f"{peak:,.0f}", f"{seconds:.0f}"]
+    return ["Run", "Peak MB", "Seconds"], [row]

@@ -12,6 +12,7 @@ from benchmarks import measure, rivals
 from benchmarks.bench import SCENARIO, against, number
 from benchmarks.calls import calls
 from benchmarks.kernels import arithmetic, start_up
+from benchmarks.models import models, noise_memory
 from capatorch.native import policy
 from examples.power_iteration import PowerIteration
 
@@ -170,6 +171,7 @@ SECTIONS = {
     section.__name__: section
     for section in (
         memory,
+        noise_memory,
         quality,
         batches,
         users,
@@ -179,5 +181,6 @@ SECTIONS = {
         start_up,
         calls,
         training,
+        models,
     )
 }

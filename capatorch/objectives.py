@@ -5,6 +5,7 @@ import math
 import pkgutil
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import torch
@@ -69,7 +70,7 @@ class Objective(ABC):
 
     def _slopes(self, rates: Tensor, power: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The `value` at positive rates, and its derivatives in the rates [..., K] and the power [...]."""
-        value, pull_back = torch.func.vjp(lambda *point: self.value(*point, weights), rates, power)[:2]
+        value, pull_back = torch.func.vjp(partial(self.value, weights=weights), rates, power)[:2]
         on_rates, on_power = pull_back(torch.ones_like(value))
         return value, on_rates, on_power
 

@@ -13,6 +13,8 @@ SMALL = {
     "graph_network": {"steps": 100, "num_drops": 32},
     "own_data": {"num_drops": 120, "steps": 40},
     "reconfigurable_surface": {"num_drops": 4, "steps": 8},
+    "artificial_noise": {"num_drops": 4, "counts": (2, 8)},
+    "fairness": {"num_drops": 3, "alphas": (2,)},
     "antenna_positions": {"steps": 12},
 }
 

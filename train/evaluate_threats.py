@@ -46,7 +46,7 @@ def row(name: str, drops: int) -> list[str]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--drops", type=int, default=100, help="for each row; half as many from K = 8")
+    parser.add_argument("--drops", type=int, default=40, help="for each row; half as many from K = 8")
     drops = parser.parse_args().drops
     header = [
         "Scenario",

@@ -53,12 +53,12 @@ def ascend(model: UnitModel, run: Run, max_iterations: int, tolerance: float | N
         if len(kept) < len(active):
             done = (~moving).nonzero().squeeze(1)
             iterations[active[done]] = count
-            finished.append((active[done], records.take(iterate._replace(memory=None), done)))
+            finished.append((active[done], records.take(iterate, done)))
             part, iterate, active = part.take(kept), records.take(iterate, kept), active[kept]
         if len(kept) == 0:
             break
     if finished:
-        places, parts = zip(*finished, (active, iterate._replace(memory=None)), strict=True)
+        places, parts = zip(*finished, (active, iterate), strict=True)
         iterate = records.take(records.join(parts), torch.cat(places).argsort())
 
     best, last_rank = finish(model, iterate)
