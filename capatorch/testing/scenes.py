@@ -1,6 +1,7 @@
 """The problems that the checks use. All keep the sizes and the model of the one they are made from."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -21,9 +22,10 @@ def ordinary_problem() -> Problem:
 
 def with_channels(problem: Problem, channels: Tensor, **changes: Tensor) -> Problem:
     """`problem` with other `channels` [B, N, M], which need not be valid."""
-    settings = problem.model | {"power": problem.power, "noise": problem.noise, "weights": problem.weights}
+    levels = {"power": problem.power, "noise": problem.noise, "weights": problem.weights}
+    settings: dict[str, Any] = problem.model | levels | changes
     users, eavesdroppers = channels.tensor_split((problem.num_users,), -2)
-    return Problem.from_channels(users, eavesdroppers, **settings | changes, validate=False)
+    return Problem.from_channels(users, eavesdroppers, **settings, validate=False)
 
 
 def degenerate_problems(problem: Problem) -> Iterator[tuple[str, Problem]]:
