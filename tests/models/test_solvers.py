@@ -93,10 +93,10 @@ def test_the_answer_ignores_order_units_and_chunks(monkeypatch):
     assert_close(changed.power, 1e3 * expected[:, order[:3]])
 
 
-@each_model
-def test_fixed_step_solvers_stay_on_the_device(model):
+@pytest.mark.parametrize("name", ["sum", "min_power", "custom"])
+def test_fixed_step_solvers_stay_on_the_device(name):
     channels = gaussian(2, 5, 6).to("meta")
-    problem = from_matrix(channels, 2, validate=False, **model)
+    problem = from_matrix(channels, 2, validate=False, **MODELS[name])
     for solver in ct.AcceleratedFP(max_iterations=1, tolerance=None), network(1).to("meta"):
         with torch.no_grad(), RefuseHostTensors():
             assert solver(problem, history=True).value.is_meta
