@@ -77,8 +77,7 @@ class Compiled:
         if self._traced is None:
             self._traced = torch.compile(type(solver)._solve_in_torch, **(self.options or {}))
         # Otherwise the backward pass would be compiled later, where its failure cannot be caught.
-        at_once = "force_non_lazy_backward_lowering"
-        with config.patch({at_once: True} if hasattr(config, at_once) else {}):
+        with config.patch(force_non_lazy_backward_lowering=True):
             return self._traced(solver, *arguments)
 
 
