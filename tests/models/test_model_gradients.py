@@ -49,3 +49,13 @@ def test_the_slope_in_a_floor_is_its_price_in_power():
     value = ct.AcceleratedFP(tolerance=1e-9, gradient="implicit")(problem).value
     expected = ((value[1] - value[2]) / 0.002).item()
     assert torch.autograd.grad(value[0], floors)[0][0, 0].item() == pytest.approx(expected, rel=1e-3)
+
+
+@pytest.mark.parametrize("gradient", ["unrolled", "implicit"])
+def test_one_problem_has_the_gradient_that_it_has_in_a_batch(gradient):
+    channels, solver = gaussian(2, 4, 6).requires_grad_(), ct.AcceleratedFP(gradient=gradient)
+    alone, together = (
+        solver(from_matrix(part, 2, artificial_noise=True)) for part in (channels[0], channels)
+    )
+    gradients = [torch.autograd.grad(value, channels)[0] for value in (alone.wssr, together.wssr[0])]
+    assert_close(*gradients, rtol=1e-4, atol=1e-6)

@@ -36,7 +36,9 @@ def attach_implicit_gradient(model: UnitModel, ascent: Ascent) -> Tensor:
 
 
 def _pack(precoder: Tensor, coalitions: Tensor, margins: Tensor) -> Tensor:
-    return torch.cat([torch.view_as_real(precoder).flatten(1), coalitions.flatten(1), margins], 1)
+    # Not `view_as_real`, whose backward pass refuses a gradient that lies at an odd offset.
+    parts = torch.stack([precoder.real, precoder.imag], 3)
+    return torch.cat([parts.flatten(1), coalitions.flatten(1), margins], 1)
 
 
 def _unpack(unknowns: Tensor, like: Ascent) -> tuple[Tensor, Tensor, Tensor]:
