@@ -20,7 +20,9 @@ def flatten_batch(values: Tensor, trailing: int) -> Tensor:
 
 def chunk_size(entries_per_sample: int, device: torch.device) -> int:
     """Samples to work on at once: cache-sized on a CPU, large enough to fill a GPU elsewhere."""
-    entries = 2**16 * torch.get_num_threads() if device.type == "cpu" else 2**22
+    # Asking for the number of threads would break a traced graph.
+    threads = 1 if torch.compiler.is_compiling() else torch.get_num_threads()
+    entries = 2**16 * threads if device.type == "cpu" else 2**22
     return max(1, entries // max(1, entries_per_sample))
 
 
