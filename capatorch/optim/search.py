@@ -10,7 +10,7 @@ from torch import Tensor
 
 from capatorch._utils import records
 from capatorch._utils.batching import chunk_size
-from capatorch._utils.tensors import abs2, diagonal, identity, negligible, widen
+from capatorch._utils.tensors import abs2, diagonal, identity, negligible, safe_sqrt, widen
 from capatorch.optim.walk import LEAST_QUIET, Uplink, walk
 
 # Below this SNR the best set no longer changes, but 1 + SINR would round to 1.
@@ -81,8 +81,13 @@ def _count_streams(gram: Tensor, user_power: Tensor, eavesdropper_power: Tensor)
     """[B, 1], Σ γ_k / (1 + γ_k) with everyone served: about how many users the scene can carry."""
     users, size = user_power.shape[1], gram.shape[-1]
     power = torch.cat([user_power, eavesdropper_power.expand(-1, size - users)], 1)
-    errors = diagonal(torch.linalg.inv_ex(gram * power.unsqueeze(2) + identity(size, power)).inverse).real
-    return (1 - errors[:, :users]).sum(1, keepdim=True).clamp_min(FEWEST_STREAMS)
+    amplitude = safe_sqrt(power).unsqueeze(1)
+    # The users come last, so that their block of the inverse needs only their block of the factor.
+    matrix = (gram * (amplitude.mT * amplitude) + identity(size, power)).flip(1, 2)
+    factor = torch.linalg.cholesky_ex(matrix).L[:, -users:, -users:]
+    root = torch.linalg.solve_triangular(factor, identity(users, factor), upper=False)
+    errors = abs2(root).sum((1, 2)).unsqueeze(1)
+    return (users - errors).nan_to_num(0.0).clamp(FEWEST_STREAMS, users)
 
 
 def _null_eavesdroppers(gram: Tensor, users: int, price: Tensor) -> tuple[Tensor, Tensor, Tensor]:

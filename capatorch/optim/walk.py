@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from capatorch._utils.tensors import abs2, diagonal, identity
+from capatorch._utils.tensors import diagonal, identity
 
 # Rounds for which a move may not be undone, so that one that loses is followed up and two make a swap.
 # A small set must soon let go of a newcomer, or it would be forced to grow.
@@ -46,7 +46,8 @@ class _Sweep(NamedTuple):
         packed: [K, K, 2B], its symmetric real part plus its antisymmetric imaginary part. Stored apart, the
             two triangles would drift from each other, and each sweep would multiply that error by the SNR.
         pivots: [K, 2B], its diagonal. That of `packed` cancels, and is never read.
-        leaks: [Q, K, 2B], `Uplink.leaks` of the beams in the present set, or of those that would join it.
+        leaks: [2, Q, K, 2B], the real and imaginary part of `Uplink.leaks` for the beams in the present set,
+            or for those that would join it.
     """
 
     packed: Tensor
@@ -103,9 +104,7 @@ def walk(uplink: Uplink) -> tuple[Tensor, Tensor]:
         tabu = (free_from > round_) & (scores <= best_score + 1e-5 * best_score.abs())
         user = torch.addcmul(scores, free_from, tabu, value=-1e9).max(0, keepdim=True).indices
         leaves = members.gather(0, user)
-        tenure = (
-            ((size + 1) / 2).floor_().clamp_(1, LONGEST_ADDITION_TENURE).where(leaves == 0, REMOVAL_TENURE)
-        )
+        tenure = (size / 2).ceil_().clamp_(1, LONGEST_ADDITION_TENURE).maximum(leaves * REMOVAL_TENURE)
         members = members.scatter(0, user, 1 - leaves).mul_(wanted)
         free_from = free_from.scatter(0, user, tenure + (round_ + 1))
         sweep = _move(sweep, user)
@@ -122,25 +121,25 @@ def _start(uplink: Uplink, too_far: Tensor) -> _Sweep:
         [uplink.leaks, torch.where(from_no_one, uplink.leaks, torch.bmm(uplink.leaks, inverse))]
     )
     packed = (matrix.real + matrix.imag).permute(1, 2, 0).contiguous()
-    return _Sweep(packed, diagonal(matrix).real.T.contiguous(), leaks.permute(1, 2, 0).contiguous())
+    parts = torch.view_as_real(leaks).permute(3, 1, 2, 0).contiguous()
+    return _Sweep(packed, diagonal(matrix).real.T.contiguous(), parts)
 
 
 def _look_ahead(sweep: _Sweep, members: Tensor) -> tuple[Tensor, Tensor]:
     """[moved user, any user, 2B], each user's MMSE after each move; and [K, 2B] its 1 / (1 + Γ) now."""
     pivots, squares = sweep.pivots, sweep.packed * sweep.packed
     squares.diagonal().zero_()
-    twice_coupling, inverse = squares + squares.transpose(0, 1), pivots.reciprocal()
-    errors = torch.addcmul(-pivots, twice_coupling, inverse.unsqueeze(1), value=0.5).float()
+    twice_coupling, inverse, negated = squares + squares.transpose(0, 1), pivots.reciprocal(), -pivots
+    errors = torch.addcmul(negated, twice_coupling, inverse.unsqueeze(1), value=0.5).float()
     errors.diagonal().copy_(inverse.T)
-    if len(sweep.leaks) == 0:
+    if sweep.leaks.shape[1] == 0:
         return errors, torch.ones_like(members)
     # A beam's power plus its priced leakage: what is left of its MMSE without signal and interference.
-    own = torch.where(pivots < 0, -pivots * (1 + pivots), pivots - 1)
+    # The first term holds for a member and the second for any other user, and only that one is positive.
+    own = torch.addcmul(negated, negated, pivots).clamp_min_(pivots - 1)
     spent = own.sub_(twice_coupling.mul_(members.to(pivots.dtype)).sum(1), alpha=0.5)
-    quiet = 1 - abs2(sweep.leaks).sum(0) / spent.clamp_min_(
-        1e-300 if pivots.dtype == torch.float64 else 1e-30
-    )
-    return errors, quiet.float().clamp_(LEAST_QUIET, 1)
+    leaking = (sweep.leaks * sweep.leaks).sum((0, 1)).div_(spent.clamp_min_(torch.finfo(spent.dtype).tiny))
+    return errors, (1 - leaking).float().clamp_(LEAST_QUIET, 1)
 
 
 def _rates(errors: Tensor, gain: Tensor, leaked: Tensor, total_power: Tensor) -> Tensor:
@@ -160,7 +159,10 @@ def _move(sweep: _Sweep, user: Tensor) -> _Sweep:
     half = -0.5 / pivot
     x, y = (column + row).mul_(half), (column - row).mul_(half)
     packed.addcmul_(x.unsqueeze(1), row).addcmul_(y.unsqueeze(1), column)
-    leaks.addcmul_(leaks.gather(1, user.expand(len(leaks), 1, -1)), torch.complex(x, -y))
+    moved = leaks.gather(2, user.expand(*leaks.shape[:2], 1, -1))
+    leaks.addcmul_(moved, x)
+    leaks[0].addcmul_(moved[1], y)
+    leaks[1].addcmul_(moved[0], y, value=-1)
     return _Sweep(
         packed, torch.addcmul(pivots, x, row).addcmul_(y, column).scatter_(0, user, 2 * half), leaks
     )
