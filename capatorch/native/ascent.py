@@ -12,9 +12,9 @@ from capatorch.native.jit import inlined
 from capatorch.native.lanes import LANES, Lanes, Mask
 from capatorch.native.primitives import any_lane, epsilon, full_like, in_lane, where
 from capatorch.native.records import Record, nested, reals
-from capatorch.native.selection import Rivalry, silence_costliest
+from capatorch.native.selection import Rivalry, may_be_saddle, silence_costliest
 from capatorch.native.state import Beams, Scratch, UnitProblem, choose, copy_lane
-from capatorch.optim.ascent import GAP_TOLERANCES, STALLED_GAP
+from capatorch.optim.ascent import GAP_TOLERANCES, SADDLE_GAP, STALLED_GAP
 from capatorch.optim.iteration import POWER_STEPS
 from capatorch.solution import Status
 
@@ -57,13 +57,19 @@ def _step(
 
 
 @inlined
-def _still_moving(problem: UnitProblem, point: Point, previous: Lanes, tolerance: float) -> tuple[Mask, Mask]:
+def _still_moving(
+    problem: UnitProblem, point: Point, previous: Lanes, tolerance: float, wary: bool, rivalry: Rivalry
+) -> tuple[Mask, Mask]:
     change, size = abs(point.value - previous), abs(point.value)
     moving = change > tolerance * size
     if not any_lane(~moving):
         return moving, ~moving
-    gap = power_gap(point.beams, problem.weights)
-    moving |= (gap > GAP_TOLERANCES * tolerance * size) & (change > 0)
+    gap, allowed = power_gap(point.beams, problem.weights), GAP_TOLERANCES * tolerance * size
+    if wary:
+        allowed = where(
+            may_be_saddle(point.beams, problem.weights, size, rivalry), SADDLE_GAP * allowed, allowed
+        )
+    moving |= (gap > allowed) & (change > 0)
     return moving, ~moving & (gap <= max(GAP_TOLERANCES * tolerance, STALLED_GAP) * size + epsilon(gap))
 
 
@@ -118,7 +124,9 @@ def ascend(
 
         moving, converged = busy, ~busy
         if stopping.tolerance >= 0:
-            moving, converged = _still_moving(problem, new, old.value, stopping.tolerance)
+            moving, converged = _still_moving(
+                problem, new, old.value, stopping.tolerance, not fast, active.rivalry
+            )
         new.iterations = old.iterations + 1
         new.status = where(converged, full_like(new.value, CONVERGED), ITERATION_LIMIT)
         ended = busy & ~(moving & (new.iterations < stopping.max_iterations))

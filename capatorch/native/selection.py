@@ -6,10 +6,11 @@ from capatorch.native.beams import power_merit, secrecy, share_out, transmit
 from capatorch.native.blocks import Block
 from capatorch.native.elementary import log1p
 from capatorch.native.jit import inlined, kernel
+from capatorch.native.lanes import Lanes, Mask
 from capatorch.native.primitives import full_like, negligible, single, where
 from capatorch.native.records import USERS, Record, reals, singles
 from capatorch.native.state import Beams, Prices
-from capatorch.optim.selection import SILENCING_MARGIN
+from capatorch.optim.selection import SADDLE_MARGIN, SADDLE_SINR, SADDLE_STAKE, SILENCING_MARGIN
 
 
 class Rivalry(Record):
@@ -48,6 +49,23 @@ def assess_rivalry(beams: Beams, rivalry: Rivalry) -> None:
             cost[j] -= loss * stake[k]
 
 
+@inlined
+def _freed(beams: Beams, rivalry: Rivalry, k: int) -> Lanes:
+    return rivalry.nulling_cost[k] + beams.power_price * beams.power[k]
+
+
+@kernel
+def may_be_saddle(beams: Beams, weights: Block, value: Lanes, rivalry: Rivalry) -> Mask:
+    assess_rivalry(beams, rivalry)
+    largest = full_like(value, 0)
+    for k in range(beams.num_users):
+        gain = _freed(beams, rivalry, k) - SADDLE_MARGIN * weights[k] * secrecy(beams, k)
+        largest = where(
+            (gain > largest) & (beams.power[k] > 0) & (beams.sinr[k] < SADDLE_SINR), gain, largest
+        )
+    return largest > SADDLE_STAKE * abs(value)
+
+
 @kernel
 def silence_costliest(beams: Beams, weights: Block, rivalry: Rivalry, prices: Prices) -> None:
     """Apply `silencing_factors` to `prices`."""
@@ -59,8 +77,7 @@ def silence_costliest(beams: Beams, weights: Block, rivalry: Rivalry, prices: Pr
         best_alone = max(best_alone, alone[k])
     largest, costliest = full_like(best_alone, 0), full_like(best_alone, -1)
     for k in range(beams.num_users):
-        freed = rivalry.nulling_cost[k] + beams.power_price * beams.power[k]
-        gain = freed - SILENCING_MARGIN * weights[k] * secrecy(beams, k)
+        gain = _freed(beams, rivalry, k) - SILENCING_MARGIN * weights[k] * secrecy(beams, k)
         better = (gain > largest) & (beams.power[k] > 0) & (alone[k] < best_alone)
         largest, costliest = where(better, gain, largest), where(better, k, costliest)
     for k in range(beams.num_users):

@@ -10,7 +10,7 @@ from capatorch._utils import records
 from capatorch._utils.tensors import hold_last
 from capatorch.optim.beams import Beams, objective, power_gap, progress
 from capatorch.optim.iteration import POWER_STEPS, iterate
-from capatorch.optim.selection import silencing_factors
+from capatorch.optim.selection import may_be_saddle, silencing_factors
 from capatorch.optim.unit import UnitProblem
 from capatorch.solution import Status
 
@@ -19,6 +19,9 @@ GAP_TOLERANCES = 10
 
 # A sample that no step moves any more has converged if its gap is within this share of its objective.
 STALLED_GAP = 1e-4
+
+# At a suspected saddle the gap must be this much smaller, which gives a drift the time to show.
+SADDLE_GAP = 1e-4
 
 
 class Point(NamedTuple):
@@ -84,6 +87,8 @@ def ascend(
     Slow progress alone is not convergence: at high SNR, FP-BCD crawls while far from a stationary point.
     """
     count = len(point.value)
+    # The fast step leaves a saddle by itself, since it silences users.
+    wary = step not in (fast_step, safeguarded_step, safeguarded_step_on_device)
     remaining = torch.arange(count, device=point.value.device)
     trail = progress(point.beams, problem).unsqueeze(1) if history else None
     finished: list[tuple[Tensor, Ascent]] = []
@@ -98,7 +103,7 @@ def ascend(
             trail = torch.cat([trail, progress(point.beams, problem).unsqueeze(1)], 1)
         if tolerance is None:
             continue
-        moving, stationary = _still_moving(problem, point, previous, tolerance)
+        moving, stationary = _still_moving(problem, point, previous, tolerance, wary)
         kept = moving.nonzero().squeeze(-1)
         if len(kept) < len(moving) or count == 0:
             status = torch.where(stationary, int(Status.CONVERGED), int(Status.ITERATION_LIMIT))
@@ -118,15 +123,19 @@ def ascend(
 
 @torch.no_grad()
 def _still_moving(
-    problem: UnitProblem, point: Point, previous: Tensor, tolerance: float
+    problem: UnitProblem, point: Point, previous: Tensor, tolerance: float, wary: bool
 ) -> tuple[Tensor, Tensor]:
     """Which samples go on, and which of the others have converged rather than stalled."""
     change, size = (point.value - previous).abs(), point.value.abs()
     moving = change > tolerance * size
     if moving.all():
         return moving, ~moving
-    gap = power_gap(point.beams, problem.weights)
-    moving |= (gap > GAP_TOLERANCES * tolerance * size) & (change > 0)
+    gap, allowed = power_gap(point.beams, problem.weights), GAP_TOLERANCES * tolerance * size
+    if wary:
+        allowed = torch.where(
+            may_be_saddle(point.beams, problem.weights, size), SADDLE_GAP * allowed, allowed
+        )
+    moving |= (gap > allowed) & (change > 0)
     return moving, gap <= max(GAP_TOLERANCES * tolerance, STALLED_GAP) * size + torch.finfo(gap.dtype).eps
 
 

@@ -9,6 +9,11 @@ from capatorch.optim.beams import Beams, power_merit, secrecy, share_out, transm
 # The gain from silencing a user is an estimate, so it must exceed the user's own rate by this factor.
 SILENCING_MARGIN = 1.15
 
+# The same for a suspicion only. Above this SINR the others null a user however its power drifts.
+SADDLE_MARGIN = 1.1
+SADDLE_SINR = 30.0
+SADDLE_STAKE = 1e-4
+
 
 def admit_users(beams: Beams, weights: Tensor) -> Beams:
     """One power step in which a silent user gets its water-filling power, if it is worth any.
@@ -38,18 +43,32 @@ def nulling_cost(beams: Beams, overlaps: Tensor) -> Tensor:
     return -(torch.log1p(-overlaps) * stake.unsqueeze(2)).sum(1)
 
 
+def _freed(beams: Beams) -> Tensor:
+    """[B, K], the weighted rate that each user's silence would bring the others, in nulls and in power."""
+    return nulling_cost(beams, overlap(beams)) + beams.power_price * beams.power
+
+
+def may_be_saddle(beams: Beams, weights: Tensor, value: Tensor) -> Tensor:
+    """[B], whether a weak user costs more than it brings, by a share of the objective `value` that counts.
+
+    FP-BCD all but stops at such a point, and may then drift off and drop the user.
+    """
+    gain = _freed(beams) - SADDLE_MARGIN * weights * secrecy(beams)
+    weak = (beams.power > 0) & (beams.sinr < SADDLE_SINR)
+    return (weak & (gain > SADDLE_STAKE * value.abs().unsqueeze(1))).any(1)
+
+
 def silencing_factors(beams: Beams, weights: Tensor) -> Tensor:
     """Factors [B, K, 3] for `iterate` that silence the user who most costs more than it brings, if any.
 
     No gradient step finds this move: a user's rate must fall to zero before its null is released.
     """
     with torch.no_grad():
-        served = beams.power > 0
-        freed = nulling_cost(beams, overlap(beams)) + beams.power_price * beams.power
+        gain = _freed(beams) - SILENCING_MARGIN * weights * secrecy(beams)
         # With few antennas the strongest user seems to block all others, so the best beam alone is kept.
+        served = beams.power > 0
         alone = weights * (beams.directions.own.log1p() - beams.directions.leak.log1p())
-        dispensable = served & (alone < alone.where(served, -torch.inf).amax(-1, keepdim=True))
-        gain = (freed - SILENCING_MARGIN * weights * secrecy(beams)) * dispensable
+        gain = gain * (served & (alone < alone.where(served, -torch.inf).amax(-1, keepdim=True)))
         largest, user = gain.max(-1, keepdim=True)
         ones = torch.ones_like(gain)
         kept = ones.scatter(-1, user, (largest <= 0).to(gain.dtype))

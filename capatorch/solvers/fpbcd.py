@@ -30,8 +30,8 @@ class FPBCD(IterativeSolver):
             starts from RZF, and returns ZF's or MRT's answer for any sample where that ends up better.
         max_iterations: the most iterations for any sample.
         tolerance: a sample stops once its objective rises by no more than this share. It is
-            `CONVERGED` only if `optim.power_gap` is within ten tolerances too. None runs every iteration
-            and never waits for the device.
+            `CONVERGED` only if `optim.power_gap` is within ten tolerances too, and far less at a suspected
+            saddle. None runs every iteration and never waits for the device.
         gradient: "unrolled" differentiates the iterations that ran. "implicit" differentiates the
             fixed point, in memory that does not grow with them; it is as accurate as the convergence.
         as_printed: run the paper's Algorithm 1 with its errors, which docs/departures.md lists.

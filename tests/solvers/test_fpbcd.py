@@ -139,12 +139,16 @@ def test_accelerated_takes_the_same_steps_without_reading_the_device():
 @each(ITERATIVE)
 def test_each_sample_stops_by_itself(build):
     problem = ct.Scenario(power=1e-4).sample(12)
-    solution = build(max_iterations=60, tolerance=1e-4)(problem, history=True)
+    solution = build(tolerance=1e-4)(problem, history=True)
     assert solution.converged.all() and len(solution.iterations.unique()) > 1
     for trail, count in zip(solution.objective_history, solution.iterations, strict=True):
         gains = trail.diff()[:count] / trail[1 : count + 1].abs()
-        assert gains[-1] <= 1e-4 < gains[:-1].min()
+        assert gains[-1] <= 1e-4
         assert (trail[count:] == trail[count]).all()
+    # With no gap left and no saddle to wait at, the first small gain is the last.
+    assert (build(tolerance=1e-4)(problem, ct.MultiStart()(problem)).iterations == 1).sum() >= 10
+    stricter = build(tolerance=1e-7)(problem).iterations
+    assert (stricter >= solution.iterations).all() and stricter.sum() > solution.iterations.sum()
     assert (build(max_iterations=1, tolerance=1e-9)(problem).status == ct.Status.ITERATION_LIMIT).all()
 
 
@@ -185,7 +189,15 @@ def test_crawling_at_high_snr_is_not_convergence():
     # Every sample takes a step that gains less than the tolerance.
     assert (slow.history[:, 1:] < 1.001 * slow.history[:, :-1]).any(1).all()
     far = ct.AcceleratedFP()(problem, slow).wssr > 1.01 * slow.wssr
-    assert far.any() and torch.equal(slow.converged, ~far)
+    assert far.any() and slow.converged.any() and not (far & slow.converged).any()
+
+
+def test_a_saddle_is_not_convergence():
+    problem = from_matrix(gaussian(150, 8, 8), 8, 10.0)
+    first = ct.FPBCD()(problem)
+    later = ct.FPBCD(max_iterations=300, tolerance=None)(problem, first)
+    assert first.converged.sum() > 140
+    assert (later.wssr < 1.01 * first.wssr)[first.converged].all()
 
 
 def test_power_gap_is_what_water_filling_gains():
