@@ -5,9 +5,6 @@ import subprocess
 import sys
 import tempfile
 
-import torch
-
-from benchmarks import measure
 from benchmarks.bench import number
 from capatorch.nn.features import FEATURES
 from capatorch.optim.walk import search_rounds
@@ -62,15 +59,13 @@ def multiply_adds(network, users, eavesdroppers):
 
 
 def arithmetic(bench):
-    def product(dtype, size=16 if bench.quick else 512):
-        matrix = torch.rand(size, size, dtype=dtype, device=bench.device)
-        return measure.Batched(lambda: matrix @ matrix, size**3)
+    from benchmarks.peak import multiply_adds_job
 
-    rows = []
+    peaks, rows = [multiply_adds_job(dtype) for dtype in ("float64", "float32")], []
     for name, users in (("default", 8), ("default", 32), ("no_search", 8), ("no_search", 32)):
         network = bench.compiled(bench.pretrained(name))
         job = bench.batched(network, bench.drops(256_000 // users**2, num_users=users))
-        time, *costs = bench.race(job, product(torch.float64), product(torch.float32))
+        time, *costs = bench.race(job, *peaks)
         counts = multiply_adds(network, users, 3)
         limit = sum(count * cost for count, cost in zip(counts, costs, strict=True))
         thousands = " + ".join(f"{count / 1e3:,.0f}" for count in counts)
