@@ -40,7 +40,15 @@ class Beams(NamedTuple):
 
 
 def transmit(directions: Directions, power: Tensor, weights: Tensor) -> Beams:
-    """Send `directions` at `power` [B, K]: the paper's SINR (10) and leakage (12), and their prices."""
+    """Send `directions` at `power` [B, K]: the paper's SINR (10) and leakage (12), and their prices.
+
+    Examples:
+        >>> gram = torch.diag(torch.tensor([4.0, 12.0], dtype=torch.complex128))[None]
+        >>> weights = torch.full((1, 2), 0.5, dtype=torch.float64)
+        >>> beams = ct.optim.matched_beams(gram, weights)
+        >>> ct.optim.transmit(beams.directions, weights.new_tensor([[0.25, 0.75]]), weights).sinr.tolist()
+        [[1.0, 9.0]]
+    """
     noise = power.new_ones(())
     signal, leaked = directions.own * power, directions.leak * power
     interference = (directions.cross * power.unsqueeze(1)).sum(2) + noise

@@ -38,6 +38,13 @@ def update_prices(beams: Beams, weights: Tensor) -> Prices:
     r"""The auxiliary variables' block of FP-BCD, the paper's (32), (34) and (36), in cancelled form.
 
     $$A_k = \frac{b_k \gamma_k}{(1 + \gamma_k) I_k}, \qquad C_k = \frac{b_k}{1 + \Gamma_k}$$
+
+    Examples:
+        >>> gram = torch.diag(torch.tensor([4.0, 12.0], dtype=torch.complex128))[None]
+        >>> weights = torch.full((1, 2), 0.5, dtype=torch.float64)
+        >>> beams = ct.optim.matched_beams(gram, weights)
+        >>> ct.optim.update_prices(beams, weights).interference.round(decimals=3).tolist()
+        [[0.333, 0.429]]
     """
     signal = weights * weights * beams.sinr / beams.interference
     floor = beams.interference_price.sum(1, keepdim=True) * EXACT_FLOOR
@@ -48,6 +55,16 @@ def exact_multiplier(gram: Tensor, prices: Prices) -> Tensor:
     """λ [B, 1] at which the new currents use the whole budget, the root of the paper's (60), or its floor.
 
     It is differentiable. The closed form that the fast solvers use instead is `beams.power_price`.
+
+    Examples:
+        >>> gram = torch.diag(torch.tensor([4.0, 12.0], dtype=torch.complex128))[None]
+        >>> weights = torch.full((1, 2), 0.5, dtype=torch.float64)
+        >>> beams = ct.optim.matched_beams(gram, weights)
+        >>> prices = ct.optim.update_prices(beams, weights)
+        >>> multiplier = ct.optim.exact_multiplier(gram, prices)
+        >>> directions = ct.optim.update_directions(gram, prices, multiplier)
+        >>> round(float((prices.signal * directions.norm / multiplier**2).sum()), 6)
+        1.0
     """
     return find_multiplier(gram, *prices)
 
@@ -93,6 +110,15 @@ def iterate(
         exact: find λ by bisection, which never lowers the objective, rather than in closed form.
         power_steps: how often to `refine_powers` afterwards.
         factors: [B, K, 3], learned multipliers of the three `Prices`.
+
+    Examples:
+        >>> gram = torch.diag(torch.tensor([4.0, 12.0], dtype=torch.complex128))[None]
+        >>> weights = torch.full((1, 2), 0.5, dtype=torch.float64)
+        >>> beams = ct.optim.matched_beams(gram, weights)
+        >>> for _ in range(50):
+        ...     beams = ct.optim.iterate(gram, weights, beams, exact=True)
+        >>> beams.power.round(decimals=3).tolist()  # water-filling: 5/12 and 7/12
+        [[0.417, 0.583]]
     """
     prices = update_prices(beams, weights)
     if factors is not None:

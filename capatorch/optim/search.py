@@ -46,6 +46,11 @@ def select_users(gram: Tensor, weights: Tensor) -> Selection:
     Args:
         gram: [B, N, N], as `regularize` gives it.
         weights: [B, K], summing to 1. A user of weight zero is never served.
+
+    Examples:
+        >>> gram = 100 * torch.tensor([[[1.0, 2.0], [2.0, 4.001]]], dtype=torch.complex128)  # one direction
+        >>> ct.optim.select_users(gram, torch.full((1, 2), 0.5, dtype=torch.float64)).served.tolist()
+        [[False, True]]
     """
     # Iterative solvers work on chunks that are too large for the walk to stay in the cache.
     size = chunk_size(weights.shape[1] ** 2, gram.device)

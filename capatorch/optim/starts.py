@@ -23,7 +23,14 @@ def equal_shares(weights: Tensor) -> Tensor:
 
 
 def matched_beams(gram: Tensor, weights: Tensor) -> Beams:
-    """Matched beams on `gram` [B, N, N] at equal powers, where `weights` [B, K] are positive."""
+    """Matched beams on `gram` [B, N, N] at equal powers, where `weights` [B, K] are positive.
+
+    Examples:
+        >>> gram = torch.diag(torch.tensor([4.0, 12.0], dtype=torch.complex128))[None]
+        >>> weights = torch.full((1, 2), 0.5, dtype=torch.float64)
+        >>> ct.optim.matched_beams(gram, weights).sinr.tolist()
+        [[2.0, 6.0]]
+    """
     columns = torch.eye(gram.shape[-1], weights.shape[1], dtype=gram.dtype, device=gram.device)
     return transmit(measure(gram, columns.repeat(len(gram), 1, 1)), equal_shares(weights), weights)
 

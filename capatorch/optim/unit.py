@@ -34,6 +34,11 @@ def regularize(problem: Problem) -> UnitProblem:
 
     The loading is just above rounding. It makes a singular matrix definite, so that growth of the
     coefficients in its null space costs power.
+
+    Examples:
+        >>> problem = ct.Problem.from_channels(torch.eye(2), power=1.0, noise=1.0, weights=[3.0, 1.0])
+        >>> ct.optim.regularize(problem[None]).weights.tolist()
+        [[0.75, 0.25]]
     """
     gram, reachable = make_definite(problem.gram)
     weights = problem.weights * reachable[:, : problem.num_users]
