@@ -31,12 +31,24 @@ def can_read(tensors: Iterable[Tensor]) -> bool:
     """Whether these are plain numbers in the CPU's memory, which no derivative or trace has to follow."""
     if process.broken or torch.compiler.is_compiling() or torch.jit.is_tracing():
         return False
-    if torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0:
+    # Most of torch.func's transforms also wrap the tensors that a kernel would write to.
+    if not _is_plain(torch.empty(0, device="cpu")):
         return False
     recording = torch.is_grad_enabled()
     return all(
-        type(tensor) in (Tensor, nn.Parameter) and tensor.is_cpu and not (recording and tensor.requires_grad)
+        (type(tensor) is nn.Parameter or _is_plain(tensor))
+        and tensor.is_cpu
+        and not (recording and tensor.requires_grad)
         for tensor in tensors
+    )
+
+
+def _is_plain(tensor: Tensor) -> bool:
+    """Neither a subclass, nor wrapped by torch.func, nor a dual number."""
+    return (
+        type(tensor) is Tensor
+        and torch.func.debug_unwrap(tensor, recurse=False) is tensor
+        and forward_ad.unpack_dual(tensor).tangent is None
     )
 
 

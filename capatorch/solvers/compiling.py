@@ -5,6 +5,7 @@ import inspect
 import pickle
 import warnings
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import torch
@@ -72,13 +73,20 @@ class Compiled:
         return solver._solve_in_torch(problem, start, history)
 
     def _trace(self, solver: "Solver", *arguments: Any) -> Solution:
-        from torch._functorch import config
-
         if self._traced is None:
             self._traced = torch.compile(type(solver)._solve_in_torch, **(self.options or {}))
-        # Otherwise the backward pass would be compiled later, where its failure cannot be caught.
-        with config.patch(force_non_lazy_backward_lowering=True):
+        with _compiling_backward_at_once():
             return self._traced(solver, *arguments)
+
+
+def _compiling_backward_at_once() -> AbstractContextManager:
+    """Compiled later, its failure could not be caught. The switch is private, so we can do without it."""
+    try:
+        from torch._functorch import config
+    except ImportError:
+        return nullcontext()
+    switch = "force_non_lazy_backward_lowering"
+    return config.patch({switch: True}) if hasattr(config, switch) else nullcontext()
 
 
 def switch_on(batch_size: int | None, options: dict[str, Any]) -> Compiled | None:

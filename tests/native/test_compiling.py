@@ -8,6 +8,7 @@ import sys
 import pytest
 import torch
 from torch import nn
+from torch.autograd import forward_ad
 from torch.testing import assert_close
 
 import capatorch as ct
@@ -139,6 +140,21 @@ def test_forward_mode_derivatives_are_not_lost():
         return torch.func.jvp(wssr, (PROBLEM.power.clone(),), (torch.ones(5).double(),))[1]
 
     assert_close(slope(compiled(solver)), slope(solver))
+    with forward_ad.dual_level():
+        power = forward_ad.make_dual(PROBLEM.power.clone(), torch.ones(5).double())
+        wssr = compiled(solver)(PROBLEM.replace(power=power, validate=False)).wssr
+        tangent = forward_ad.unpack_dual(wssr).tangent
+    assert_close(tangent, slope(solver))
+
+
+def test_a_constant_problem_is_solved_inside_a_transform():
+    solver, scales = compiled(network().requires_grad_(False)), torch.ones(2).double()
+
+    def scaled(scale):
+        return scale * solver(PROBLEM).wssr.sum()
+
+    assert_close(torch.func.grad(scaled)(scales[0]), scaled(1.0))
+    assert_close(torch.func.vmap(scaled)(scales), scales * scaled(1.0))
 
 
 def test_a_failing_compiler_costs_a_warning_but_a_failing_solver_raises(monkeypatch):
