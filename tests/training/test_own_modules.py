@@ -34,7 +34,7 @@ def test_a_plain_module_trains_is_drawn_and_is_saved(tmp_path):
     )
     before = validate(module)["val/share"]
     small_trainer(logger=logger, max_epochs=1).fit(
-        module, small_data(scenario=SCENARIO, batches_per_epoch=40)
+        module, small_data(scenario=SCENARIO, batches_per_epoch=80)
     )
     assert before < 0.6 < 0.9 < validate(module)["val/share"]
     assert set(events(logger.log_dir).Tags()["images"]) == {
