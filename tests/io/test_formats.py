@@ -1,5 +1,7 @@
 """Bare arrays, PyTorch and HDF5 files, and eavesdroppers in a second file."""
 
+import pickle
+
 import h5py
 import numpy as np
 import pytest
@@ -34,13 +36,24 @@ WRITERS = {
 }
 
 
-@pytest.mark.parametrize("name", WRITERS)
+@pytest.mark.parametrize("name", [name for name in WRITERS if name != "old.pt"])
 def test_a_bare_array_holds_the_users_or_with_num_users_everyone(tmp_path, name):
     WRITERS[name](tmp_path / name, H)
     for options, users in (({}, 3), ({"num_users": 2}, 2)):
         problem = read_problem(tmp_path / name, **UNIT, **options)
         assert_array_equal(problem.links.values, H)
         assert problem.num_users == users
+
+
+def test_the_old_torch_format_is_read_wherever_torch_reads_it_safely(tmp_path):
+    WRITERS["old.pt"](path := tmp_path / "old.pt", H)
+    try:
+        torch.load(path, weights_only=True)
+    except pickle.UnpicklingError:
+        with pytest.raises(ValueError, match=r"before PyTorch 1\.6.*save its tensors again"):
+            read_problem(path, **UNIT)
+    else:
+        assert_array_equal(read_problem(path, **UNIT).links.values, H)
 
 
 def test_a_bare_array_that_may_be_positions(tmp_path):

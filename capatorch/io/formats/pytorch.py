@@ -38,11 +38,20 @@ def read_pytorch(file: BinaryIO) -> Archive:
             # The original message advises loading the file unsafely.
             content = error
     if isinstance(content, pickle.UnpicklingError):
-        found = re.search(r"GLOBAL ([\w.]+)", str(content))
-        what = f"it holds a pickled {found[1]}" if found else "damaged, or not a file of tensors"
-        raise ValueError(f"{what}; only tensors, numbers and text, alone or in dicts and lists, are loaded")
+        raise ValueError(_why_refused(str(content)))
     members = _members(content, Walk(), 0)
     return Archive({name[1:] if name[:1] == "." else BARE + name: value for name, value in members.items()})
+
+
+def _why_refused(complaint: str) -> str:
+    if "not in the zipfile format" in complaint:
+        return (
+            f"damaged, or in the format from before PyTorch 1.6, which torch {torch.__version__} cannot load "
+            "safely; save its tensors again with torch.save"
+        )
+    found = re.search(r"GLOBAL ([\w.]+)", complaint)
+    what = f"it holds a pickled {found[1]}" if found else "damaged, or not saved with torch.save's defaults"
+    return f"{what}; only tensors, numbers and text, alone or in dicts and lists, are loaded"
 
 
 def _check_records(file: BinaryIO) -> None:
