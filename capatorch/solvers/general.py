@@ -10,17 +10,16 @@ from capatorch._utils.tensors import surely_all
 from capatorch.objectives import SumRate
 from capatorch.optim.general.ascent import Ascent, ascend
 from capatorch.optim.general.implicit import attach_implicit_gradient
-from capatorch.optim.general.iteration import step
+from capatorch.optim.general.iteration import Best, step
 from capatorch.optim.general.model import (
     UnitModel,
     from_coefficients,
     pad_streams,
     prepare,
-    rank,
     receive,
     to_coefficients,
 )
-from capatorch.optim.general.scouting import scout, winners
+from capatorch.optim.general.scouting import progress, scout, winners
 from capatorch.optim.general.search import searched_starts
 from capatorch.optim.general.starts import Start, best_level, resume, usual_starts
 from capatorch.problem import Problem
@@ -112,14 +111,17 @@ def _best_ascent(
 
 def _result(model: UnitModel, ascent: Ascent, problem: Problem, rivals: list[str]) -> Result:
     """The ascent's answer, or that of one of the closed forms `rivals` where it is better."""
-    precoder, best, status = ascent.best.precoder, ascent.best.rank, ascent.status
+    precoder, best, status, history = ascent.best.precoder, ascent.best.rank, ascent.status, ascent.history
     for name in rivals:
-        rival = receive(model, from_coefficients(model, closed_form(name, problem)))
-        rival_rank = rank(model, rival)
+        rival = Best.at(model, receive(model, from_coefficients(model, closed_form(name, problem))))
         # Where the two are one optimum, the ascent's gradient and status are the ones to keep.
-        wins = rival_rank > best + torch.finfo(best.dtype).eps ** 0.5 * rival_rank.abs()
+        wins = rival.rank > best + torch.finfo(best.dtype).eps ** 0.5 * rival.rank.abs()
         precoder = records.choose(wins, pad_streams(rival.precoder, precoder.shape[2]), precoder)
-        status = status.masked_fill(rival_rank > best + 1e-3 * rival_rank.abs(), Status.ITERATION_LIMIT)
-        best = rival_rank.where(wins, best)
-    histories = () if ascent.history is None else ascent.history.unbind(2)
+        status = status.masked_fill(rival.rank > best + 1e-3 * rival.rank.abs(), Status.ITERATION_LIMIT)
+        best = rival.rank.where(wins, best)
+        if history is not None:
+            stopped = torch.arange(history.shape[1], device=history.device) >= ascent.iterations.unsqueeze(1)
+            replaced = (stopped & wins.unsqueeze(1)).unsqueeze(2)
+            history = progress(model, rival).unsqueeze(1).where(replaced, history)
+    histories = () if history is None else history.unbind(2)
     return Result(to_coefficients(model, precoder), status, ascent.iterations, *histories)

@@ -179,3 +179,11 @@ def test_a_solver_of_the_papers_model_names_what_it_cannot_serve_and_who_can(bui
     problem = from_matrix(gaussian(4, 4), 2, artificial_noise=True, objective=objectives.MaxMin())
     with pytest.raises(ValueError, match=f"artificial noise with the objective max_min.*{advice}"):
         build()(problem)
+
+
+def test_the_history_ends_on_a_closed_form_that_wins():
+    # ZF is optimal on orthogonal channels, and the iteration's equal powers are not.
+    problem = from_matrix(torch.eye(4).cdouble(), 2, 100.0, weights=[1.0, 0.5], threat=LONE)
+    solution = ct.AcceleratedFP(max_iterations=0)(problem, history=True)
+    assert_close(solution.wssr, ct.ZF()(problem).wssr)
+    assert_close(solution.history[-1], solution.wssr)
