@@ -11,7 +11,7 @@ from capatorch.native.primitives import abs2, conj, full_like, negligible, where
 from capatorch.native.search import Selection, select_users
 from capatorch.native.selection import admit_users
 from capatorch.native.state import Beams, Scratch, UnitProblem
-from capatorch.optim.starts import FICTITIOUS_SHARE
+from capatorch.optim.starts import FICTITIOUS_SHARE, NULLING_SNR
 
 # The named starts, and their numbers in the kernels. SERVED is `beams_for` the set in `beams.power`.
 STARTS = "search", "rzf", "zf", "mrt"
@@ -71,7 +71,11 @@ def beams_for(problem: UnitProblem, served: Block, quiet: Block, beams: Beams, s
     for k in range(problem.num_users):
         beams.power[k] = problem.weights[k] * served[k]
     share_out(beams, negligible(beams) * negligible(beams))
-    leakage_price = dot(beams.power, beams.power, problem.num_users)
+    snr = full_like(beams.power[0], 0)
+    for k in range(problem.num_users):
+        snr += beams.power[k] * problem.gram[k, k].real
+    boost = max(NULLING_SNR / max(snr, negligible(beams)), 1)
+    leakage_price = dot(beams.power, beams.power, problem.num_users) * boost
     for k in range(problem.num_users):
         scratch.prices.interference[k], scratch.prices.leakage[k] = beams.power[k] / quiet[k], leakage_price
     update_directions(problem, scratch.prices, full_like(leakage_price, 1), beams.directions, scratch)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from capatorch._utils.gram import diagonal_loading, fictitious_power
-from capatorch._utils.tensors import diagonal
+from capatorch._utils.tensors import diagonal, negligible
 from capatorch.optim.beams import Beams, share_out, transmit
 from capatorch.optim.directions import beam_directions, measure
 from capatorch.optim.search import select_users
@@ -15,6 +15,9 @@ from capatorch.optim.unit import UnitProblem
 
 # Zero-forcing counts as impossible once this share of a beam's power exists only in the diagonal loading.
 FICTITIOUS_SHARE = 0.5
+
+# Below this SNR, RZF is nearly MRT and may leak more than it delivers, so a start nulls as it would here.
+NULLING_SNR = 4.0
 
 
 def equal_shares(weights: Tensor) -> Tensor:
@@ -54,8 +57,10 @@ def selected_beams(gram: Tensor, weights: Tensor) -> Beams:
 def beams_for(gram: Tensor, weights: Tensor, served: Tensor, quiet: Tensor) -> Beams:
     """RZF for the set `served`, with powers in proportion to the weights. See `Selection` for `quiet`."""
     shares = share_out(weights * served)
-    leakage_price = (shares * shares).sum(1, keepdim=True).expand_as(shares)
-    return transmit(beam_directions(gram, shares / quiet, leakage_price), shares, weights)
+    snr = (shares * diagonal(gram).real[:, : shares.shape[1]]).sum(1, keepdim=True)
+    boost = NULLING_SNR / snr.clamp(negligible(snr), NULLING_SNR)
+    leakage_price = (shares * shares).sum(1, keepdim=True) * boost
+    return transmit(beam_directions(gram, shares / quiet, leakage_price.expand_as(shares)), shares, weights)
 
 
 def zero_forcing_beams(problem: UnitProblem) -> tuple[Beams, Tensor]:

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.linalg
 import torch
 from torch.testing import assert_close
 
@@ -72,6 +73,23 @@ def test_a_silent_user_is_admitted_only_if_worth_its_power():
 def test_near_the_best_with_few_antennas(build, users, eavesdroppers, antennas, power):
     problem = from_matrix(gaussian(16, users + eavesdroppers, antennas, seed=6), users, power)
     assert build()(problem).wssr.mean() >= 0.975 * ct.MultiStart()(problem).wssr.mean()
+
+
+@pytest.mark.parametrize("solver", [ct.AcceleratedFP(), ct.MultiStart()], ids=str)
+@pytest.mark.parametrize("power", [1e-5, 1e-2])
+def test_at_low_snr_the_best_user_alone_is_matched(solver, power):
+    """A user's secrecy capacity is a generalised eigenvalue. Here its matched beam is often insecure."""
+    channels, weights = gaussian(60, 7, 8, seed=8), [2.0, 2.0, 0.1]
+    channels[:, 0] = 0
+
+    def heard(rows):
+        return np.eye(8) + power * rows.conj().T @ rows
+
+    def alone(h, user):
+        return weights[user] * np.log2(scipy.linalg.eigvalsh(heard(h[[user]]), heard(h[3:]))[-1])
+
+    best = torch.tensor([max(alone(h, 1), alone(h, 2)) for h in channels.numpy()])
+    assert (solver(from_matrix(channels, 3, power, weights=weights)).wssr >= 0.99 * best).all()
 
 
 @each(FAST)
