@@ -31,6 +31,9 @@ SCENARIOS: dict[str, ct.Scenario | ct.FadingScenario] = {
     "Rayleigh, 4 antennas, 20 dB": ct.FadingScenario(num_antennas=4, power=100.0),
     "The same with Q = 6, 30 dB": ct.FadingScenario(num_eavesdroppers=6, num_antennas=4, power=1e3),
     "Rayleigh, K = 32, 8 antennas, 20 dB": ct.FadingScenario(num_users=32, num_antennas=8, power=100.0),
+    "Rayleigh, K = 2, Q = 6, 5 antennas, −30 dB, weights 1 and 0.1": ct.FadingScenario(
+        num_users=2, num_eavesdroppers=6, num_antennas=5, power=1e-3, weights=(1.0, 0.1)
+    ),
 }
 
 
@@ -65,7 +68,7 @@ def default_row(name: str, draw: Callable[[str], ct.Problem]) -> list[str]:
         f"{100 * worst:.1f}",
         *(share(each(problem).wssr, best) for each in others),
     ]
-    return [name, str(len(problem)), f"{best.mean():.2f}", *shares]
+    return [name, str(len(problem)), f"{best.mean():.{2 if best.mean() > 0.1 else 4}f}", *shares]
 
 
 def plain_row(name: str, draw: Callable[[str], ct.Problem]) -> list[str]:
