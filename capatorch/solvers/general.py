@@ -8,7 +8,7 @@ from torch import Tensor
 from capatorch._utils import records
 from capatorch._utils.tensors import surely_all
 from capatorch.objectives import SumRate
-from capatorch.optim.general.ascent import Ascent, ascend
+from capatorch.optim.general.ascent import Ascent, ascend, end_history
 from capatorch.optim.general.implicit import attach_implicit_gradient
 from capatorch.optim.general.iteration import Best, step
 from capatorch.optim.general.model import (
@@ -19,7 +19,7 @@ from capatorch.optim.general.model import (
     receive,
     to_coefficients,
 )
-from capatorch.optim.general.scouting import progress, scout, winners
+from capatorch.optim.general.scouting import scout, winners
 from capatorch.optim.general.search import searched_starts
 from capatorch.optim.general.starts import Start, best_level, resume, usual_starts
 from capatorch.problem import Problem
@@ -120,8 +120,6 @@ def _result(model: UnitModel, ascent: Ascent, problem: Problem, rivals: list[str
         status = status.masked_fill(rival.rank > best + 1e-3 * rival.rank.abs(), Status.ITERATION_LIMIT)
         best = rival.rank.where(wins, best)
         if history is not None:
-            stopped = torch.arange(history.shape[1], device=history.device) >= ascent.iterations.unsqueeze(1)
-            replaced = (stopped & wins.unsqueeze(1)).unsqueeze(2)
-            history = progress(model, rival).unsqueeze(1).where(replaced, history)
+            history = records.choose(wins, end_history(model, history, ascent.iterations, rival), history)
     histories = () if history is None else history.unbind(2)
     return Result(to_coefficients(model, precoder), status, ascent.iterations, *histories)

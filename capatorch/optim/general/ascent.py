@@ -68,9 +68,13 @@ def ascend(model: UnitModel, run: Run, max_iterations: int, tolerance: float | N
         status = status.masked_fill(
             (iterate.residual <= reachable) & (last_rank >= best.rank - slack), Status.CONVERGED
         )
-    if history:
-        # The answer is what finishing made of the last entry.
-        ended = torch.arange(len(trail), device=active.device) >= iterations.unsqueeze(1)
-        steps = torch.where(ended.unsqueeze(2), progress(model, best).unsqueeze(1), torch.stack(trail, 1))
+    # The answer is what finishing made of the last entry.
+    steps = end_history(model, torch.stack(trail, 1), iterations, best) if history else None
     shares = iterate.multipliers.served, iterate.merit.coalitions, iterate.merit.margins
-    return Ascent(best, *shares, iterate.residual, status, iterations, steps if history else None)
+    return Ascent(best, *shares, iterate.residual, status, iterations, steps)
+
+
+def end_history(model: UnitModel, history: Tensor, iterations: Tensor, answer: Best) -> Tensor:
+    """`history` with the `progress` of `answer` from each sample's last iteration on."""
+    ended = torch.arange(history.shape[1], device=history.device) >= iterations.unsqueeze(1)
+    return torch.where(ended.unsqueeze(2), progress(model, answer).unsqueeze(1), history)
