@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-import scipy.linalg
 import torch
 from torch.testing import assert_close
 
@@ -11,6 +10,7 @@ from benchmarks import convex
 from capatorch import objectives
 from tests.models.cases import true_rates
 from tests.reference.threats import least_power
+from tests.reference.wiretap import secrecy_capacity
 from tests.solvers.helpers import from_matrix, gaussian
 
 TIGHT = ct.AcceleratedFP(tolerance=1e-7, max_iterations=200)
@@ -38,8 +38,7 @@ def test_one_user_against_a_coalition_has_a_generalised_eigenvalue(objective):
     channels = gaussian(4, 4, 4)
     problem = from_matrix(channels, 1, 30.0, objective=objective, artificial_noise=True)
     for each, value in zip(channels.numpy(), TIGHT(problem).value, strict=True):
-        user, eves = (np.eye(4) + 30 * rows.conj().T @ rows for rows in (each[:1], each[1:]))
-        assert value.item() == pytest.approx(np.log2(scipy.linalg.eigvalsh(user, eves)[-1]), rel=1e-5)
+        assert value.item() == pytest.approx(secrecy_capacity(each[0], each[1:], 30.0), rel=1e-5)
 
 
 @pytest.mark.parametrize("noise", [False, True])

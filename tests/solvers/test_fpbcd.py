@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
-import scipy.linalg
 import torch
 from torch.testing import assert_close
 
 import capatorch as ct
 from capatorch.optim.directions import beam_directions
 from tests.reference.paper_method import PaperMethod, sample_aperture
+from tests.reference.wiretap import secrecy_capacity
 from tests.solvers.helpers import each, from_matrix, gaussian
 
 ITERATIVE = {"fpbcd": ct.FPBCD, "accelerated": ct.AcceleratedFP}
@@ -72,13 +72,9 @@ def test_converged_precoder_meets_the_kkt_conditions(build, device):
 @pytest.mark.parametrize(("antennas", "eavesdroppers", "power"), [(6, 2, 0.3), (6, 2, 50.0), (3, 5, 2.0)])
 def test_one_user_reaches_the_secrecy_capacity(build, antennas, eavesdroppers, power):
     channels = gaussian(8, 1 + eavesdroppers, antennas, seed=5)
-    eye = np.eye(antennas)
-    capacity = [
-        scipy.linalg.eigvalsh(eye + power * h[:1].conj().T @ h[:1], eye + power * h[1:].conj().T @ h[1:])[-1]
-        for h in channels.numpy()
-    ]
+    capacity = [secrecy_capacity(h[0], h[1:], power) for h in channels.numpy()]
     solution = build(tolerance=1e-10, max_iterations=1000)(from_matrix(channels, 1, power))
-    np.testing.assert_allclose(solution.wssr, np.log2(capacity).clip(min=0), atol=1e-5)
+    np.testing.assert_allclose(solution.wssr, capacity, atol=1e-5)
 
 
 @each(ITERATIVE)

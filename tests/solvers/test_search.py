@@ -2,13 +2,13 @@
 
 import numpy as np
 import pytest
-import scipy.linalg
 import torch
 from torch.testing import assert_close
 
 import capatorch as ct
 from capatorch import optim
 from capatorch.optim import search
+from tests.reference.wiretap import secrecy_capacity
 from tests.solvers.helpers import each, from_matrix, gaussian
 
 FAST = {"pretrained": ct.UnrolledFPBCD.pretrained, "accelerated": ct.AcceleratedFP}
@@ -82,11 +82,8 @@ def test_at_low_snr_the_best_user_alone_is_matched(solver, power):
     channels, weights = gaussian(60, 7, 8, seed=8), [2.0, 2.0, 0.1]
     channels[:, 0] = 0
 
-    def heard(rows):
-        return np.eye(8) + power * rows.conj().T @ rows
-
     def alone(h, user):
-        return weights[user] * np.log2(scipy.linalg.eigvalsh(heard(h[[user]]), heard(h[3:]))[-1])
+        return weights[user] * secrecy_capacity(h[user], h[3:], power)
 
     best = torch.tensor([max(alone(h, 1), alone(h, 2)) for h in channels.numpy()])
     assert (solver(from_matrix(channels, 3, power, weights=weights)).wssr >= 0.99 * best).all()
