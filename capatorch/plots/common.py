@@ -1,5 +1,7 @@
 """What every picture of a solution needs."""
 
+import unicodedata
+
 import numpy as np
 from matplotlib import pyplot
 from matplotlib.axes import Axes
@@ -58,6 +60,19 @@ def axes_or_new(ax: Axes | None) -> Axes:
     if not isinstance(ax, Axes):
         raise TypeError(f"ax must be a matplotlib Axes, not {type(ax).__name__}")
     return ax
+
+
+def as_text(label: object) -> str:
+    """A user's words, such that matplotlib draws them as they were typed. Apply it once."""
+    # Control characters and invisible ones, such as a byte-order mark, break the PDF writer.
+    letters = (
+        letter
+        for letter in str(label).replace("\t", " ")
+        if letter == "\n" or unicodedata.category(letter) not in ("Cc", "Cf", "Cs")
+    )
+    text = "".join(letters).replace("$", r"\$")
+    # A legend leaves out a label that begins with an underscore, so a zero-width space goes first.
+    return "\u200b" * text.startswith("_") + text
 
 
 def to_numpy(values: Tensor) -> np.ndarray:

@@ -5,14 +5,14 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from capatorch.plots.common import axes_or_new, check_single, to_numpy
+from capatorch.plots.common import as_text, axes_or_new, check_single, to_numpy
 from capatorch.solution import Solution
 
 
 def plot_convergence(solution: Solution, ax: Axes | None = None, **line: Any) -> Axes:
     """Draw the history of a solution found with `history=True`. Call it again to add another solver.
 
-    Further keywords, such as `label` and `linestyle`, go to `Axes.plot`.
+    Further keywords, such as `label` and `linestyle`, go to `Axes.plot`. The label is drawn as typed.
 
     Examples:
         >>> from capatorch.plots import plot_convergence
@@ -27,6 +27,8 @@ def plot_convergence(solution: Solution, ax: Axes | None = None, **line: Any) ->
     # A batch pads each history to the length of its slowest sample.
     history = to_numpy(solution.history)[: int(solution.iterations) + 1]
     line.setdefault("marker", ".")
+    if line.get("label") is not None:
+        line["label"] = as_text(line["label"])
     ax.plot(history, **line)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     ax.set(xlabel="Iteration", ylabel="WSSR (bit/s/Hz)")

@@ -1,6 +1,7 @@
 """What only .mat files have, and files from other writers than SciPy."""
 
 import struct
+import sys
 import zlib
 from pathlib import Path
 
@@ -140,7 +141,8 @@ def test_files_that_matlab_itself_wrote():
 @pytest.mark.parametrize("mode", ["r", "r+"])
 def test_a_file_that_h5py_has_open(tmp_path, mode):
     path = write(tmp_path, "v7.3", user_channels=H[0])
-    with h5py.File(path, mode) as file:
+    # On Windows, HDF5's lock keeps every other reader out.
+    with h5py.File(path, mode, locking=sys.platform != "win32") as file:
         assert_array_equal(read_problem(path, **ANY).links.values, H[0])
         assert file["user_channels"].shape == (8, 3)
 
