@@ -57,7 +57,9 @@ def main(steps=1500, num_drops=500):
 
     data = BeamformingData(scenario(4), batches_per_epoch=steps, num_validation_drops=num_drops)
     module = BeamformingModule(network, reference="accelerated", baselines=["rzf"], figure_interval=0)
-    trainer = lightning.Trainer(max_epochs=1, default_root_dir="runs/graph", enable_progress_bar=False)
+    trainer = lightning.Trainer(
+        max_epochs=1, accelerator="cpu", default_root_dir="runs/graph", enable_progress_bar=False
+    )
     trainer.fit(module, data)
 
     counts = [2, 4, 6, 8]

@@ -51,7 +51,9 @@ def main(num_drops=2000, steps=800):
     wssr = {"RZF": ct.RZF()(held_out).wssr, "Before training": network(held_out).wssr.detach()}
 
     module = BeamformingModule(network, learning_rate=0.01, reference="accelerated", figure_interval=0)
-    trainer = lightning.Trainer(max_epochs=1, default_root_dir="runs/street", enable_progress_bar=False)
+    trainer = lightning.Trainer(
+        max_epochs=1, accelerator="cpu", default_root_dir="runs/street", enable_progress_bar=False
+    )
     trainer.fit(module, data)
     wssr["After training"] = network(held_out).wssr.detach()
 

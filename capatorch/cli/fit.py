@@ -15,6 +15,7 @@ from capatorch._utils.class_paths import working_folder_importable
 from capatorch.cli.console import command_text
 from capatorch.training.checkpoints import holds_run
 from capatorch.training.command_line import TrainingCLI
+from capatorch.training.merit import common_label, merit_label
 
 # Lightning's remarks on things that are as they should be here.
 HARMLESS_WARNINGS = (
@@ -92,7 +93,9 @@ def score(cli: TrainingCLI) -> None:
         raise ValueError(f"no drops were scored, because trainer.limit_{stage}_batches is 0")
     if cli.trainer.is_global_zero:
         print(f"Network: {cli.source or type(cli.model.solver).__name__}")
-        print(_report(results[0], stage, cli.model._merit_label))
+        # From the drops, since under ddp_spawn the module that scored them lived in another process.
+        batches = cli.datamodule.val_dataloader() if stage == "val" else cli.datamodule.test_dataloader()
+        print(_report(results[0], stage, common_label(merit_label(b.problem.objective) for b in batches)))
 
 
 def _tensorboard_command(folder: str) -> str:

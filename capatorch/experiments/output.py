@@ -26,7 +26,7 @@ FLAGGED = (Status.NO_ZERO_FORCING, Status.IMPRECISE, Status.FAILED, Status.INFEA
 
 def prepare_folder(output: str | os.PathLike[str]) -> Path:
     """Fail before the work, not after it, if the results cannot be written or would replace other files."""
-    folder = Path(output)
+    folder = Path(os.path.expanduser(output))
     if folder.exists() and not folder.is_dir():
         raise NotADirectoryError(f"the output {folder} is a file, not a folder")
     config = folder / "config.yaml"
@@ -58,17 +58,20 @@ def replacing_results(folder: Path, config: dict[str, Any], provenance: dict[str
 
 
 def write_sweep(folder: Path, result: SweepResult, provenance: dict[str, Any]) -> None:
-    # Journals refuse the Type 3 fonts that matplotlib embeds by default.
-    style: Any = {"font.size": 9, "pdf.fonttype": 42}
-    with replacing_results(folder, result.config, provenance) as draft, matplotlib.rc_context(style):
+    """The numbers are in place before anything is drawn, so that no fault in a figure can cost them."""
+    with replacing_results(folder, result.config, provenance) as draft:
         header = ("curve", result.parameter, "wssr", "low", "high", "num_drops", "num_flagged")
         has_other = any(name != "sum_rate" for row in result.objectives.values() for name in row)
         more = ("objective_value", "objective_low", "objective_high") if has_other else ()
         write_csv(draft / "wssr.csv", header + more, (row[: len(header + more)] for row in _rows(result)))
+    # Journals refuse the Type 3 fonts that matplotlib embeds by default.
+    style: Any = {"font.size": 9, "pdf.fonttype": 42}
+    with matplotlib.rc_context(style):
         figure = Figure((7, max(3.8, 0.2 * len(result.wssr))), layout="constrained")
         result.plot(figure.subplots())
         for suffix in ("png", "pdf"):
-            figure.savefig(draft / f"figure.{suffix}", dpi=200)
+            with atomic_path(folder / f"figure.{suffix}") as draft:
+                figure.savefig(draft, dpi=200)
 
 
 def _rows(result: SweepResult) -> Iterator[tuple[Any, ...]]:

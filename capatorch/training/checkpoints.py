@@ -1,6 +1,7 @@
 """What Lightning's checkpoints lack: atomic writes that fail loudly, and the random state."""
 
 import os
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -26,7 +27,14 @@ class AtomicCheckpointIO(TorchCheckpointIO):
         if storage_options is not None or "://" in os.fspath(path):
             super().save_checkpoint(checkpoint, path, storage_options)
         else:
-            write_record(path, checkpoint)
+            write_record(os.path.expanduser(path), checkpoint)
+
+
+def local_path(name: str, path: str | os.PathLike[str]) -> Path:
+    """With ~ as the home folder. A URL would otherwise become a local folder of that name."""
+    if "://" in os.fspath(path):
+        raise ValueError(f"{name} is the URL {path}, but it must be a local or mounted path")
+    return Path(os.path.expanduser(path))
 
 
 def save_atomically(trainer: Trainer) -> None:

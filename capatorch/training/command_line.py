@@ -2,6 +2,7 @@
 
 import argparse
 import functools
+import os
 import re
 import sys
 from collections.abc import Sequence
@@ -11,7 +12,7 @@ from typing import Any
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint, ProgressBar
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI, SaveConfigCallback
-from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
 from torch import nn
 
 from capatorch._utils.arguments import whole_number
@@ -23,6 +24,7 @@ from capatorch.nn.module_file import read_module
 from capatorch.nn.unrolled import UnrolledFPBCD
 from capatorch.nn.weights_file import read_weights
 from capatorch.registry import NETWORKS, SOLVERS, load_state, solver_class
+from capatorch.training.checkpoints import local_path
 from capatorch.training.data import BeamformingData
 from capatorch.training.module import BeamformingModule
 from capatorch.training.network import settings_of
@@ -67,7 +69,8 @@ class TrainingCLI(LightningCLI):
         finder = argparse.ArgumentParser(add_help=False, allow_abbrev=False, exit_on_error=False)
         finder.add_argument("-c", "--config", action="append", default=[])
         found, overrides = finder.parse_known_args(arguments)
-        configs = [{"name": path.stem} | read_yaml(path) for path in map(find_config, found.config)]
+        paths = [find_config(os.path.expanduser(name)) for name in found.config]
+        configs = [{"name": path.stem} | read_yaml(path) for path in paths]
         self._has_config = bool(configs)
         self._open = OpenSettings(configs, overrides)
         super().__init__(
@@ -136,11 +139,10 @@ class TrainingCLI(LightningCLI):
         check_version({"version": self.config.version}, "the command line")
         whole_number("seed_everything", self.config.seed_everything, 0)
         # Kept out of the saved config, which would otherwise resume whenever it is used.
-        self.checkpoint: str | None = self.config.ckpt_path
+        self.checkpoint = _local_file("ckpt_path", self.config.ckpt_path)
         self.config.ckpt_path = None
-        self.source: str | None = (
-            self.checkpoint or self.config.network or own.get("solver", {}).get("weights")
-        )
+        network = self.config.network or own.get("solver", {}).get("weights")
+        self.source = self.checkpoint or _local_file("network", network)
         if self.command == "fit" and self.checkpoint and not self._has_config:
             raise ValueError("resuming needs the run's settings too: add --config with its config.yaml")
 
@@ -213,7 +215,8 @@ class TrainingCLI(LightningCLI):
         if settings.enable_progress_bar is not False and lacks(ProgressBar):
             callbacks.append(RunProgressBar())
         name = self.config.name if self.command == "fit" else f"{self.config.name}-{self.command}"
-        logger = TensorBoardLogger(settings.default_root_dir or "runs", name, default_hp_metric=False)
+        root = local_path("trainer.default_root_dir", settings.default_root_dir or "runs")
+        logger = TensorBoardLogger(root, name, default_hp_metric=False)
         if settings.logger is False:
             # The run still gets a folder of its own, so that it overwrites no other.
             kwargs["default_root_dir"] = logger.log_dir
@@ -221,4 +224,14 @@ class TrainingCLI(LightningCLI):
             kwargs["logger"] = logger
         if settings.max_epochs is None and settings.max_steps == -1 and settings.max_time is None:
             kwargs["max_epochs"] = 10
-        return super().instantiate_trainer(callbacks=callbacks, **kwargs)
+        trainer = super().instantiate_trainer(callbacks=callbacks, **kwargs)
+        for each in trainer.loggers:
+            local_path("the logger's save_dir", each.save_dir or ".")
+            if isinstance(each, TensorBoardLogger | CSVLogger):
+                # A logger numbers its folder when first asked, and spawned processes must get that number.
+                _ = each.version
+        return trainer
+
+
+def _local_file(name: str, path: str | None) -> str | None:
+    return str(local_path(name, path)) if path else None

@@ -1,17 +1,22 @@
 """What TensorBoard shows of an evaluation beyond its plain numbers."""
 
 import math
+import re
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 from matplotlib.figure import Figure
 from torch import Tensor, nn
 from torch.utils.tensorboard import SummaryWriter
+from torch.utils.tensorboard.summary import hparams
 
 from capatorch.channels.links import Geometry
+from capatorch.solution import Solution
 from capatorch.training import figures
 from capatorch.training.batch import Batch
 from capatorch.training.evaluation import Scores
@@ -28,28 +33,56 @@ class Dashboard:
 
     def __init__(self, stage: str, network: nn.Module, rivals: Rivals) -> None:
         self._stage, self._network, self._rivals = stage, network, rivals
-        self._first: Batch | None = None
         self._sweep: Batch | None = None
-        self._scene: Batch | None = None
+        self._merit_by_power: Tensor | None = None
+        self._scene: Solution | None = None
+        self._rival_writers: dict[Path, SummaryWriter] = {}
 
-    def pick_examples(self, batch: Batch) -> None:
-        """Keep the first drops for the power sweep, and the first with positions for the pictures."""
-        if self._first is None:
-            self._first = batch[:SWEEP_DROPS]
+    def forget_solutions(self) -> None:
+        self._merit_by_power = self._scene = None
+
+    def solve_examples(self, batch: Batch) -> None:
+        """Solve the first drops at several powers, and the first that has positions.
+
+        This is not left to `write_figures`, by when a callback that averages weights has taken them back.
+        """
+        if self._merit_by_power is None:
+            with _never_fatal("the figure against power"):
+                self._sweep = self._sweep or _at_several_powers(batch[:SWEEP_DROPS])
+                self._merit_by_power = self._sweep.solve(self._network)[1].merit()
         if self._scene is None and isinstance(batch.problem.links, Geometry):
-            self._scene = batch[:1]
+            with _never_fatal("currents"):
+                self._scene = batch[:1].solve(self._network)[0][0]
 
-    def write_layout(self, writer: SummaryWriter, scores: Scores) -> None:
-        """Charts with the network beside the fixed solvers, under Custom Scalars."""
-        stage = self._stage
-        charts = {"WSSR beside the fixed solvers": [f"{stage}/wssr", f"{stage}_wssr_of/.*"]}
+    def write_layout(
+        self, writer: SummaryWriter, scores: Scores, settings: Mapping[str, Any], headline: Sequence[str]
+    ) -> None:
+        """The charts of Custom Scalars, and the row of HParams with the metrics `headline`."""
+        charts = {"WSSR beside the fixed solvers": "wssr"}
         if not scores.only_sum_rate:
-            charts["Objective beside the fixed solvers"] = [f"{stage}/objective", f"{stage}_objective_of/.*"]
-        if scores.by_layer is not None:
-            charts["WSSR by layer"] = [f"{stage}_wssr_by_layer/.*"]
-        writer.add_custom_scalars({stage: {title: ["Multiline", tags] for title, tags in charts.items()}})
+            charts["Objective beside the fixed solvers"] = "objective"
+        layout = {title: ["Multiline", [f"{self._stage}/{name}$"]] for title, name in charts.items()}
+        writer.add_custom_scalars({self._stage: layout})
+        # Lightning's `log_hyperparams` would log these metrics a second time.
+        plain = {
+            name: value if isinstance(value, int | float) else str(value) for name, value in settings.items()
+        }
+        for summary in hparams(plain, dict.fromkeys(headline, 0.0)):
+            writer._get_file_writer().add_summary(summary)
 
-    def write_distributions(self, writer: SummaryWriter, scores: Scores, step: int) -> None:
+    def close(self) -> None:
+        while self._rival_writers:
+            self._rival_writers.popitem()[1].close()
+
+    def write_scores(self, writer: SummaryWriter, scores: Scores, step: int) -> None:
+        """Histograms, and a run for each fixed solver: TensorBoard gives a colour to runs, not to tags."""
+        for name, rival in scores.rivals.items():
+            folder = Path(writer.log_dir, "baselines", re.sub(r"[^\w-]+", "_", name)[-100:])
+            if folder not in self._rival_writers:
+                self._rival_writers[folder] = SummaryWriter(folder)
+            for tag, values in (("wssr", rival.wssr), ("objective", rival.merit)):
+                self._rival_writers[folder].add_scalar(f"{self._stage}/{tag}", values.mean(), step)
+            self._rival_writers[folder].flush()
         _write_histogram(writer, f"{self._stage}/share_per_drop", scores.binnable_shares, step)
         for name, logarithms in scores.tweaks.items():
             finite, tag = logarithms.nan_to_num(0.0, 0.0, 0.0), f"{self._stage}_tweaks/{name}"
@@ -57,32 +90,30 @@ class Dashboard:
             _write_histogram(writer, tag, finite, step)
 
     def write_figures(self, writer: SummaryWriter, scores: Scores, step: int) -> None:
-        first, scene = self._first, self._scene
+        sweep, merit, scene = self._sweep, self._merit_by_power, self._scene
         drawings: dict[str, Callable[[], Figure]] = {
             "share_per_drop": lambda: figures.share_histogram(scores)
         }
-        if first is not None:
+        if sweep is not None and merit is not None:
             by_power = "wssr_by_power" if scores.only_sum_rate else "objective_by_power"
-            drawings[by_power] = lambda: self._by_power(first)
+            drawings[by_power] = lambda: self._by_power(sweep, merit)
             if scores.by_layer is not None:
-                on_estimates = first.truth is not None
+                on_estimates = sweep.truth is not None
                 drawings["wssr_by_layer"] = lambda: figures.wssr_by_layer(scores, on_estimates=on_estimates)
         if scene is not None:
-            drawings["currents"] = lambda: figures.currents(scene.solve(self._network)[0][0])
-            drawings["received_power"] = lambda: figures.received_power(scene.solve(self._network)[0][0])
+            drawings["currents"] = lambda: figures.currents(scene)
+            drawings["received_power"] = lambda: figures.received_power(scene)
         for name, draw in drawings.items():
             with _never_fatal(name):
                 writer.add_figure(f"{self._stage}_figures/{name}", draw(), step, close=False)
 
-    def _by_power(self, first: Batch) -> Figure:
-        sweep = self._sweep = self._sweep or _at_several_powers(first)
-
+    def _by_power(self, sweep: Batch, merit: Tensor) -> Figure:
         def means(values: Tensor) -> Tensor:
             return values.reshape(SWEEP_POWERS, -1).mean(-1).cpu()
 
         return figures.merit_by_power(
             means(sweep.problem.power),
-            means(sweep.solve(self._network)[1].merit()),
+            means(merit),
             {name: means(answer.merit) for name, answer in self._rivals.answers(sweep).items()},
             label=merit_label(sweep.problem.objective),
             on_aperture=isinstance(sweep.problem.links, Geometry),

@@ -93,7 +93,7 @@ class BeamformingData(LightningDataModule):
         self._evaluation_seed = whole_number("evaluation_seed", evaluation_seed, 0)
         if file is not None:
             _check_file_stands_alone(scenario)
-            drops = read_drops(os.fspath(file), file_options or {}, self._dtype)
+            drops = read_drops(os.path.expanduser(file), file_options or {}, self._dtype)
             self._training = self._evaluation = self._source(drops, split, os.fspath(file))
         elif file_options:
             raise ValueError("file_options is set, but there is no file")
@@ -117,6 +117,12 @@ class BeamformingData(LightningDataModule):
         )
 
     def setup(self, stage: str) -> None:
+        on_apple_gpu = self.trainer is not None and self.trainer.strategy.root_device.type == "mps"
+        if on_apple_gpu and self._dtype == torch.complex128:
+            raise ValueError(
+                "Apple's GPUs have no double precision: give the Trainer accelerator='cpu', "
+                "or the data dtype='complex64'"
+            )
         if stage == "fit":
             self._stream, self._start = None, 0
 

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from capatorch.nn.unrolled import UnrolledFPBCD
 from capatorch.objectives import MinPower, SumRate
 from capatorch.training.batch import Batch
-from capatorch.training.merit import LABELS, OTHER_LABEL, merit_label
+from capatorch.training.merit import LABELS, merit_label
 from capatorch.training.network import recorded_tweaks
 from capatorch.training.processes import from_all_processes
 from capatorch.training.rivals import Rivals
@@ -47,10 +47,6 @@ class Scores(NamedTuple):
     @property
     def reference(self) -> str:
         return next(iter(self.rivals))
-
-    @property
-    def label(self) -> str:
-        return next(iter(self.labels)) if len(self.labels) == 1 else OTHER_LABEL
 
     @property
     def only_sum_rate(self) -> bool:

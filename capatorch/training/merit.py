@@ -1,5 +1,6 @@
 """What currents deliver under a problem's objective: a figure to compare solvers by, and one to climb."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import torch
@@ -29,6 +30,11 @@ OTHER_LABEL = "value of the objective"
 
 def merit_label(objective: Objective) -> str:
     return LABELS.get(type(objective), OTHER_LABEL)
+
+
+def common_label(labels: Iterable[str]) -> str:
+    distinct = set(labels)
+    return distinct.pop() if len(distinct) == 1 else OTHER_LABEL
 
 
 class Delivery(NamedTuple):

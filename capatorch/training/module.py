@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from lightning.pytorch import LightningModule
 from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.plugins import MixedPrecision
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
@@ -54,7 +55,8 @@ class BeamformingModule(LightningModule):
             see. That path carries most of the gradient's noise.
         reference: the fixed solver that shares are taken of.
         baselines: further fixed solvers to score on the same drops, in a list or by names of your choice.
-        figure_interval: draw TensorBoard's figures every so many epochs and at the end; 0 draws none.
+        figure_interval: draw TensorBoard's figures at both ends of a run and every so many epochs; 0
+            draws none.
 
     Examples:
         >>> from capatorch.training import BeamformingModule
@@ -103,12 +105,16 @@ class BeamformingModule(LightningModule):
 
     def save_network(self, path: str | os.PathLike[str]) -> None:
         """Write the network alone, atomically, as `capatorch fit` does. The file holds no code."""
-        write_record(path, network.record_of(self.solver, self._init_args))
+        record = network.record_of(self.solver, self._init_args, self.solver.state_dict())
+        write_record(checkpoints.local_path("path", path), record)
 
     def setup(self, stage: str) -> None:
         self._stage = "test" if stage == "test" else "val"
         self._dashboard = Dashboard(self._stage, self.solver, self._rivals)
-        self._announced = False
+        self._logged_step: int | None = None
+        if stage == "fit" and self.loggers and not self.trainer.fast_dev_run:  # type: ignore[attr-defined]
+            # Lightning's check before training, on all validation drops, is the curves' point at step 0.
+            self.trainer.num_sanity_val_steps = math.inf
         checkpoints.save_atomically(self.trainer)
         self._rivals.move_to(self.trainer.strategy.root_device)
         data = self.trainer.datamodule  # type: ignore[attr-defined]
@@ -117,13 +123,16 @@ class BeamformingModule(LightningModule):
             with torch.inference_mode(False), torch.no_grad():
                 self.solver(data._example().to(self.device))
 
+    def teardown(self, stage: str) -> None:
+        self._dashboard.close()
+
     def configure_optimizers(self) -> Optimizer:
         parameters = list(self.solver.parameters())
         if not parameters:
             raise ValueError(f"{type(self.solver).__name__} has no parameters to train")
-        # Lightning leaves gradients scaled for a fused optimiser, and they could then not be clipped.
-        scaled = getattr(self.trainer.precision_plugin, "scaler", None) is not None
-        fused = not scaled and all(parameter.is_floating_point() for parameter in parameters)
+        # In mixed precision, Lightning neither unscales nor clips the gradients of a fused optimiser.
+        mixed = isinstance(self.trainer.precision_plugin, MixedPrecision)
+        fused = not mixed and all(parameter.is_floating_point() for parameter in parameters)
         return torch.optim.Adam(parameters, lr=self._learning_rate, fused=fused)
 
     def on_train_start(self) -> None:
@@ -167,7 +176,7 @@ class BeamformingModule(LightningModule):
         rate = self._learning_rate * warmup_cosine(self.global_step, self._warmup_steps, self._total_steps)
         for group in optimizer.param_groups:
             group["lr"] = rate
-        norm = torch.nn.utils.clip_grad_norm_(self.solver.parameters(), self._max_gradient_norm, foreach=True)
+        norm = torch.nn.utils.clip_grad_norm_(self.solver.parameters(), self._max_gradient_norm)
         # Ranks have already averaged their gradients, so all of them decide alike.
         if norm.isfinite():
             self._note("train/gradient_norm", norm)
@@ -193,7 +202,8 @@ class BeamformingModule(LightningModule):
             batch = as_batch(batch)
             if len(batch.problem):
                 self._scores.append(score_batch(self.solver, self._rivals, batch, self._num_batches))
-                self._dashboard.pick_examples(batch)
+                if self._figures_due():
+                    self._dashboard.solve_examples(batch)
 
     def test_step(self, batch: Batch | Problem) -> None:
         self.validation_step(batch)
@@ -211,7 +221,10 @@ class BeamformingModule(LightningModule):
         self._log_evaluation()
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint[CHECKPOINT_KEY] = network.record_of(self.solver, self._init_args)
+        # A callback such as EMAWeightAveraging has put the weights to use there, in place of the live ones.
+        stored = checkpoint["state_dict"]
+        state = {name: stored[f"solver.{name}"] for name in self.solver.state_dict()}
+        checkpoint[CHECKPOINT_KEY] = network.record_of(self.solver, self._init_args, state)
         checkpoint[checkpoints.PROGRESS_KEY] = checkpoints.progress_record(self._skipped_steps, self.device)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -223,6 +236,7 @@ class BeamformingModule(LightningModule):
 
     def _start_evaluation(self, num_batches: list[int | float]) -> None:
         self._scores.clear()
+        self._dashboard.forget_solutions()
         self._num_batches = max(1, sum(int(count) for count in num_batches if count < math.inf))
 
     def _note(self, name: str, value: Tensor) -> None:
@@ -243,36 +257,41 @@ class BeamformingModule(LightningModule):
     @torch.no_grad()
     def _log_evaluation(self) -> None:
         scores = gather(self._scores)
-        self._merit_label = scores.label
-        metrics = scores.metrics(self._stage)
+        metrics, step = scores.metrics(self._stage), self.global_step
         headline = [
             f"{self._stage}/{name}" for name in ("wssr" if scores.only_sum_rate else "objective", "share")
         ]
+        # While fitting, Lightning would log one step early, and nothing before the first.
+        fitting = self.trainer.state.fn == "fit"
         for name, value in metrics.items():
-            self.log(name, value, prog_bar=self._stage == "val" and name in headline, sync_dist=True)
-        if self.trainer.sanity_checking or not self.trainer.is_global_zero:
+            on_bar = self._stage == "val" and name in headline
+            self.log(name, value, prog_bar=on_bar, logger=False if fitting else None, sync_dist=True)
+        repeated = step == self._logged_step or (self.trainer.sanity_checking and step > 0)
+        if repeated or not self.trainer.is_global_zero:
             return
-        # The step that Lightning gives the numbers logged above.
-        step = max(self.global_step - 1, 0)
+        is_first, self._logged_step = self._logged_step is None, step
         for logger in self.loggers:
-            if not isinstance(logger, TensorBoardLogger):
-                if not self._announced:
-                    logger.log_hyperparams(self._hyperparameters())
-                continue
-            if not self._announced:
-                # TensorBoard ties hyperparameters to metrics, which do not exist before now.
-                logger.log_hyperparams(self._hyperparameters(), {tag: metrics[tag] for tag in headline}, step)
-                self._dashboard.write_layout(logger.experiment, scores)
-            self._dashboard.write_distributions(logger.experiment, scores, step)
-            if self._figures_due():
-                self._dashboard.write_figures(logger.experiment, scores, step)
-        self._announced = True
+            if isinstance(logger, TensorBoardLogger):
+                if is_first:
+                    logger.hparams.update(self._hyperparameters())
+                    self._dashboard.write_layout(logger.experiment, scores, logger.hparams, headline)
+                self._dashboard.write_scores(logger.experiment, scores, step)
+                if self._figures_due():
+                    self._dashboard.write_figures(logger.experiment, scores, step)
+            elif is_first:
+                logger.log_hyperparams(self._hyperparameters())
+            if fitting:
+                logger.log_metrics(metrics | {"epoch": self.current_epoch}, step)
+                logger.save()
 
     def _figures_due(self) -> bool:
-        return self._figure_interval > 0 and (
+        drawn_here = any(isinstance(logger, TensorBoardLogger) for logger in self.loggers)
+        if not (self._figure_interval and drawn_here and self.trainer.is_global_zero):
+            return False
+        return (
             self.trainer.state.fn != "fit"
-            or self.current_epoch % self._figure_interval == 0
-            or self.global_step >= self._total_steps
+            or not 0 < self.global_step < self._total_steps
+            or (self.current_epoch + 1) % self._figure_interval == 0
         )
 
     def _hyperparameters(self) -> dict[str, Any]:

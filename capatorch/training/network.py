@@ -26,14 +26,16 @@ def settings_of(network: nn.Module, init_args: InitArgs = None) -> dict[str, Any
     return {"solver": class_path_of(type(network)), **(init_args or {})}
 
 
-def record_of(network: nn.Module, init_args: InitArgs) -> dict[str, Any]:
-    """The stored form: an unrolled network's own, and for any other module its weights."""
-    state = network.state_dict()
+def record_of(network: nn.Module, init_args: InitArgs, state: Mapping[str, Any]) -> dict[str, Any]:
+    """The stored form of `network` with the weights `state`: an unrolled network's own, or a module's."""
     if holds_nan(state) or not all(value.isfinite().all() for value in network.parameters()):
         raise ValueError("the weights hold NaN or infinity, so they were not saved")
     if isinstance(network, UnrolledFPBCD) and init_args is None:
         return weights_record(network._config(), state)
-    return module_record(network, init_args or {})
+    on_host = {
+        name: value.cpu().clone() if isinstance(value, Tensor) else value for name, value in state.items()
+    }
+    return module_record(network, init_args or {}) | {"state": on_host}
 
 
 def unfreeze(network: nn.Module) -> None:

@@ -61,6 +61,15 @@ def test_runs_without_a_logger_keep_apart_and_dotted_settings_apply():
     assert (scenario["kind"], scenario["num_users"]) == ("fading", 2)
 
 
+def test_a_tilde_is_the_home_folder(monkeypatch):
+    for name in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(name, str(Path("home").absolute()))
+    assert main(["fit", CONFIG, "--trainer.default_root_dir=~/runs"]) == 0
+    run = "~/runs/version1/version_0"
+    assert main(["validate", f"--config={run}/config.yaml", f"--ckpt_path={run}/checkpoints/last.ckpt"]) == 0
+    assert [path.name for path in Path().iterdir()] == ["home"]
+
+
 def test_help_explains_the_options(capsys):
     with pytest.raises(SystemExit):
         main(["fit", "--help"])
@@ -180,6 +189,7 @@ def test_every_shipped_config_is_found_by_name_and_trains(name):
         ("fit --solver.tweaks huge", "huge"),
         ("fit --trainer.max_epochs -5", "max_epochs"),
         ("fit --seed_everything -1", "seed"),
+        ("fit --trainer.default_root_dir memory://runs", "is the URL"),
         ("fit --ckpt_path run.ckpt", "--config"),
         ("fit --config quick --ckpt_path small.pt", "--network"),
         ("fit --config quick --ckpt_path cut.ckpt", "truncated"),

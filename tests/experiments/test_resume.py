@@ -155,3 +155,12 @@ def test_the_users_own_files_are_not_replaced(tmp_path, name):
     with pytest.raises(FileExistsError, match=name):
         run(tmp_path)
     assert (tmp_path / name).read_text() == "mine"
+
+
+def test_a_figure_that_fails_leaves_the_new_numbers_and_no_old_figure(tmp_path, monkeypatch):
+    run(tmp_path)
+    monkeypatch.setattr(Figure, "savefig", lambda *_, **__: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        run(tmp_path, values=[0.5])
+    assert (tmp_path / "wssr.csv").read_text().splitlines()[1].startswith("a,0.5,")
+    assert not list(tmp_path.glob("figure.*"))

@@ -6,6 +6,7 @@ from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
 from matplotlib.image import imread
 from tensorboard.plugins.hparams import metadata
 
+import capatorch as ct
 from tests.training.small_runs import events, series, small_data, small_module, small_trainer
 
 CHARTS = {"wssr_by_layer", "wssr_by_power", "share_per_drop"}
@@ -27,7 +28,7 @@ def test_tensorboard_gets_numbers_tweaks_figures_and_hyperparameters(tmp_path):
     }
     for tag in log.Tags()["images"]:
         images = log.Images(tag)
-        assert len(images) == 2, "after the first epoch and the last"
+        assert len(images) == 2, "before training and after it"
         assert images[-1].step == log.Scalars("val/wssr")[-1].step
         assert imread(io.BytesIO(images[-1].encoded_image_string)).std() > 0.05
     start = log.PluginTagToContent("hparams")[metadata.SESSION_START_INFO_TAG]
@@ -71,3 +72,26 @@ def test_no_picture_or_histogram_ends_a_run(tmp_path, monkeypatch):
     with pytest.warns(UserWarning, match="could not be drawn: RuntimeError: no ink"):
         small_trainer(logger=logger).validate(small_module(figure_interval=1), small_data(), verbose=False)
     assert events(logger.log_dir).Tags()["images"] == ["val_figures/wssr_by_power"]
+
+
+@pytest.mark.parametrize("sanity_steps", [0, 1])
+def test_curves_start_at_the_untrained_network_and_each_solver_is_a_run(tmp_path, sanity_steps):
+    logger, module = TensorBoardLogger(tmp_path), small_module(baselines={"../plain one": "mrt"})
+    data = small_data(evaluation_batch_size=4)
+    untrained, mrt = (
+        torch.cat([solver(batch.problem).wssr for batch in data.val_dataloader()]).mean().item()
+        for solver in (module.solver, ct.MRT())
+    )
+    small_trainer(logger=logger, num_sanity_val_steps=sanity_steps).fit(module, data)
+    log = events(logger.log_dir)
+    for tag in log.Tags()["scalars"]:
+        if tag.startswith("val"):
+            assert [event.step for event in log.Scalars(tag)] == [0, 4, 8], tag
+    assert series(log, "val/wssr")[0] == pytest.approx(untrained)
+    assert series(events(f"{logger.log_dir}/baselines/_plain_one"), "val/wssr") == pytest.approx([mrt] * 3)
+
+
+def test_a_test_logs_each_number_once(tmp_path):
+    logger = TensorBoardLogger(tmp_path)
+    small_trainer(logger=logger).test(small_module(), small_data(num_test_drops=4), verbose=False)
+    assert len(series(events(logger.log_dir), "test/wssr")) == 1

@@ -16,11 +16,12 @@ ROOT = Path(__file__).parents[2]
 CONFIG = f"--config={Path(__file__).parent / 'samples' / 'version1.yaml'}"
 
 
-def on_two_processes(*arguments):
+def on_two_processes(*arguments, strategy="ddp"):
     environment = os.environ | {"PYTHONPATH": str(ROOT), "MASTER_ADDR": "127.0.0.1"}
     if sys.platform != "win32":
         environment["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
-    command = [sys.executable, "-m", "capatorch", *arguments, "--trainer.devices=2", "--trainer.strategy=ddp"]
+    command = [sys.executable, "-m", "capatorch", *arguments]
+    command += ["--trainer.devices=2", f"--trainer.strategy={strategy}"]
     result = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=600)
     assert result.returncode == 0, result.stderr
     return result.stdout
@@ -51,4 +52,4 @@ def test_ranks_train_on_their_own_drops_and_report_one_result(tmp_path, monkeypa
     assert main(scoring) == 0
     report = capsys.readouterr().out
     assert "33 drops" in report
-    assert on_two_processes(*scoring).count(report) == 1
+    assert on_two_processes(*scoring, strategy="ddp_spawn").count(report) == 1

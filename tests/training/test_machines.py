@@ -9,11 +9,22 @@ from types import SimpleNamespace
 
 import pytest
 import torch
+from lightning.pytorch.callbacks import EMAWeightAveraging, ModelCheckpoint
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins import MixedPrecision, TorchCheckpointIO
 
-from capatorch.training import checkpoints
-from tests.training.small_runs import events, series, small_data, small_module, small_trainer, weights_of
+import capatorch as ct
+from capatorch.registry import build_solver
+from capatorch.training import BeamformingModule, checkpoints
+from tests.training.small_runs import (
+    Regularizer,
+    events,
+    series,
+    small_data,
+    small_module,
+    small_trainer,
+    weights_of,
+)
 from tests.training.test_module import Poison
 
 
@@ -115,3 +126,30 @@ def test_a_users_own_checkpoint_plugin_stays():
 def test_a_run_that_skips_most_steps_says_so():
     with pytest.warns(UserWarning, match="3 of 4 steps were skipped"):
         small_trainer(callbacks=[Poison({0, 1, 3}, math.nan)], max_epochs=1).fit(small_module(), small_data())
+
+
+@pytest.mark.parametrize("own", [False, True])
+def test_a_checkpoints_network_has_the_averaged_weights(tmp_path, own):
+    module = BeamformingModule(Regularizer(), reference="zf", baselines=[]) if own else small_module()
+    saver, live = ModelCheckpoint(tmp_path), Poison((), 0)
+    callbacks = [EMAWeightAveraging(decay=0.9), saver, live]
+    small_trainer(enable_checkpointing=True, callbacks=callbacks).fit(module, small_data())
+    path = saver.best_model_path
+    stored = (
+        build_solver("tests.training.small_runs.Regularizer", path) if own else ct.UnrolledFPBCD.load(path)
+    )
+    assert torch.equal(weights_of(stored), weights_of(module.solver))
+    assert not torch.allclose(weights_of(stored), live.weights[-1], atol=1e-4)
+
+
+def test_lightning_can_clip_in_bfloat16():
+    module = small_module()
+    small_trainer(precision="bf16-mixed", gradient_clip_val=1e-4, max_steps=2).fit(module, small_data())
+    assert 0 < torch.cat([value.grad.flatten() for value in module.parameters()]).norm() < 1.01e-4
+
+
+def test_double_precision_on_an_apple_gpu_is_refused_with_the_remedy():
+    data = small_data()
+    data.trainer = SimpleNamespace(strategy=SimpleNamespace(root_device=torch.device("mps")))
+    with pytest.raises(ValueError, match="accelerator='cpu'"):
+        data.setup("fit")
