@@ -10,6 +10,7 @@ from matplotlib.ticker import MaxNLocator
 from capatorch._utils.levels import is_decibels
 from capatorch.experiments.settings import is_number, plain, show
 from capatorch.experiments.statistics import half_width
+from capatorch.plots.common import as_text
 from capatorch.solution import Status
 
 # A parameter's axis label, and what its SI value is multiplied by.
@@ -65,7 +66,7 @@ def draw_sweep(
             x[order],
             samples.mean(-1)[order],
             half_width(samples)[order],
-            label=label.replace("$", r"\$"),
+            label=as_text(label),
             linewidth=1.1,
             elinewidth=0.6,
             capsize=1.5,
@@ -100,7 +101,7 @@ def _set_up_x_axis(ax: Axes, config: dict[str, Any], values: list[Any]) -> np.nd
         ax.set_xlabel(f"{label} ({unit})")
         return np.array([float(match[1]) for match in typed if match])
     if not all(map(is_number, values)):
-        ax.set_xticks(range(len(values)), [show(plain(value)) for value in values])
+        ax.set_xticks(range(len(values)), [as_text(show(plain(value))) for value in values])
         return np.arange(len(values))
     x = np.array(values) * scale
     if 0 < LOGARITHMIC_SPAN * x.min() <= x.max():

@@ -9,6 +9,7 @@ from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
 from capatorch.plots import plot_currents, plot_received_power
+from capatorch.plots.common import as_text
 from capatorch.solution import Solution
 from capatorch.training.evaluation import Scores, share
 
@@ -28,7 +29,7 @@ def wssr_by_layer(scores: Scores, *, on_estimates: bool) -> Figure:
     for index, ((name, rival), style) in enumerate(
         zip(scores.rivals.items(), itertools.cycle(LINE_STYLES)), 1
     ):
-        ax.axhline(rival.wssr.mean().item(), color=f"C{index}", linestyle=style, label=name)
+        ax.axhline(rival.wssr.mean().item(), color=f"C{index}", linestyle=style, label=as_text(name))
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.set(xlabel="Layers run", ylabel=WSSR_LABEL)
     ax.legend()
@@ -44,11 +45,14 @@ def merit_by_power(
     reference_name, reference = next(iter(rivals.items()))
     styles = itertools.chain(["o-"], itertools.cycle(LINE_STYLES))
     for (name, merit), style in zip([("network", network), *rivals.items()], styles, strict=False):
-        top.semilogx(powers, merit, style, label=name)
+        top.semilogx(powers, merit, style, label=as_text(name))
         bottom.semilogx(powers, 100 * share(merit, reference), style)
     top.set_title(f"Mean {label}", fontsize="medium")
     top.legend()
-    bottom.set(xlabel="Power budget (A²)" if on_aperture else "Power budget", ylabel=f"% of {reference_name}")
+    bottom.set(
+        xlabel="Power budget (A²)" if on_aperture else "Power budget",
+        ylabel=f"% of {as_text(reference_name)}",
+    )
     return figure
 
 
@@ -57,7 +61,7 @@ def share_histogram(scores: Scores) -> Figure:
     percent = 100 * scores.binnable_shares
     # A margin, because shares that differ only by rounding cannot be binned.
     ax.hist(percent, bins=40, range=(percent.min().item() - 0.05, percent.max().item() + 0.05), log=True)
-    ax.set(xlabel=f"A drop's share of {scores.reference} (%)", ylabel="Drops")
+    ax.set(xlabel=f"A drop's share of {as_text(scores.reference)} (%)", ylabel="Drops")
     return figure
 
 

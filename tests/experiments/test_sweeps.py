@@ -95,3 +95,17 @@ def test_mistakes_are_named_before_anything_is_written(tmp_path, arguments, opti
     with pytest.raises((ValueError, TypeError), match=message):
         run(*arguments, output=tmp_path / "out", **options)
     assert not (tmp_path / "out").exists()
+
+
+def test_labels_and_values_are_drawn_as_text():
+    class Named:
+        def __init__(self, site="a"):
+            self.site = site
+
+        def sample(self, num_drops):
+            return ct.FadingScenario(num_users=2).sample(num_drops)
+
+    curves = {"_base": "mrt", "\ufeffZF $5_$6": "zf"}
+    ax = sweep(Named(), "site", ["$a_$", "b"], curves, num_drops=2, progress=False).plot(Figure().subplots())
+    ax.figure.draw_without_rendering()
+    assert len(ax.get_legend().get_texts()) == 2

@@ -36,8 +36,9 @@ def test_tensorboard_gets_numbers_tweaks_figures_and_hyperparameters(tmp_path):
     assert (settings["learning_rate"].number_value, settings["batch_size"].number_value) == (0.02, 8)
 
 
+@pytest.mark.filterwarnings("error:.*could not be drawn")
 def test_logged_tweaks_are_the_networks_and_channels_get_no_pictures(tmp_path):
-    logger, module = TensorBoardLogger(tmp_path), small_module(figure_interval=1)
+    logger, module = TensorBoardLogger(tmp_path), small_module(figure_interval=1, baselines={"$5_$6": "mrt"})
     module.solver.tweaks[1].offset.data = torch.tensor([0.25, -0.5, 1.0])
     small_trainer(logger=logger).validate(module, small_data(user_error=0.1), verbose=False)
     log = events(logger.log_dir)
