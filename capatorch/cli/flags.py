@@ -59,7 +59,7 @@ def _parser(command: str) -> argparse.ArgumentParser:
         allow_abbrev=False,
     )
     add = parser.add_argument
-    files = "positions (.csv, .xlsx); or positions, channels or Gram matrices (.npz, .npy, .mat, .pt, .h5)"
+    files = "positions or channels (.csv, .txt, .xlsx); those or Gram matrices (.npz, .npy, .mat, .pt, .h5)"
     add("file", metavar="FILE", help=files)
     solvers = f"{', '.join(SOLVERS)}, a checkpoint file, or a class such as my_file.MyNetwork"
     add("--solver", default="accelerated", metavar="NAME", help=f"{solvers} (default: %(default)s)")

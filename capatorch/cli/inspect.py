@@ -1,37 +1,27 @@
 """`capatorch inspect`: list what a file holds, how it could be read, and the command to try."""
 
 import math
-import re
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
 from capatorch.cli.flags import Parser, quote, spell_as_flags
-from capatorch.io.axes import Layout, readings
+from capatorch.io.axes import readings
 from capatorch.io.formats import (
     INPUT_SUFFIXES,
     TABLE_SUFFIXES,
     check_suffix,
     naming,
     open_archive,
-    read_sheet,
+    read_sheets,
 )
-from capatorch.io.formats.base import BARE, Archive, Members, Variable
+from capatorch.io.formats.base import BARE, Archive
+from capatorch.io.formats.matrices import read_matrices, read_matrix
 from capatorch.io.names import plain, printable
-from capatorch.io.options import Kind, Options
+from capatorch.io.options import Options
 from capatorch.io.problems import read_input
 from capatorch.io.solutions import is_solution
-from capatorch.io.variables import FORMS, USUAL_NAMES, all_members, join_parts, likeliest_receivers
-
-# How people name things: H_r and H_i; h_eve, H_e, He or G; H, h_bob or channel; noise, sigma2 or N0.
-IMAGINARY_WORDS = {"real": "imag", "Real": "Imag", "re": "im", "Re": "Im", "r": "i", "R": "I"}
-EAVESDROPPERS = re.compile(r"eav|(?<!l)eve(?!n)|wiretap|(^|[./])(h_?e\d?|g|\w+_e)(?![a-z])", re.IGNORECASE)
-USERS = re.compile(r"user|bob|chan|csi|pos|(^|[./])h", re.IGNORECASE)
-SETTINGS = {
-    "noise": re.compile(r"noise|sigma|(^|[./])n_?0$", re.IGNORECASE),
-    "power": re.compile(r"pow|(^|[./])p_?(t|tx|max|total)?$", re.IGNORECASE),
-    "frequency": re.compile(r"freq|(^|[./])f_?c?$", re.IGNORECASE),
-}
+from capatorch.io.variables import FORMS, USUAL_NAMES, all_members, likeliest_receivers
 
 
 def run(command: str, arguments: Sequence[str]) -> None:
@@ -63,7 +53,16 @@ Findings = tuple[list[tuple[str, str, str]], list[str], dict[str, str] | None]
 
 def _inspect_table(file: str, name: str | None) -> Findings:
     options = {} if name is None else {"sheet": name}
-    sheet = read_sheet(file, Options(sheet=name))
+    sheet, *others = read_sheets(file, Options(sheet=name))
+    if not sheet.header:
+        matrix = read_matrix(sheet, None)
+        # One table of real numbers is read only when an option says what it holds.
+        if matrix.is_real and not others:
+            rows, _, _ = _inspect_arrays(Archive({BARE: matrix}))
+            ways = f"positions pass `num_users=`, and if it holds channels `variables=user_channels={BARE}`"
+            return rows, [f"It has no header. If it holds {ways}."], None
+        rows, notes, found = _inspect_arrays(read_matrices([sheet, *others], Options()))
+        return rows, notes, options | (found or {})
     rows = [("column", "cells", "begins with")]
     for index, title in enumerate(sheet.header):
         if cells := [row[index] for row in sheet.rows if row[index]]:
@@ -101,93 +100,52 @@ def _uses(name: str, archive: Archive) -> list[str]:
     kinds = [kind for form, kind in FORMS.items() if own in form]
     if own and not kinds:
         return [own]
-    if variable.is_numbers and variable.size == 1:
-        return [
-            f"{ours}, if it is linear and in SI units" for ours, like in SETTINGS.items() if like.search(name)
-        ]
-    if not variable.is_numbers or variable.size == 0:
+    if not variable.is_numbers or variable.size < 2:
         return []
     if not kinds and variable.is_real and max(variable.shape) == variable.size != 3:
         return ["noise, weights or power"]
     kinds = kinds or ["positions", "channels"][not variable.is_real :]  # type: ignore[assignment]
-    found = ((kind, layout) for kind in kinds for layout in _layouts(kind, {name: variable}, archive)[0])
-    return [f"{kind}: {layout.option}" for kind, layout in found]
-
-
-def _layouts(
-    kind: Kind, variables: Members, archive: Archive, apart: bool = True
-) -> tuple[list[Layout], bool]:
-    return readings(kind, variables, drops_last=archive.drops_last, apart=apart)
+    return [
+        f"{kind}: {layout.option}"
+        for kind in kinds
+        for layout in readings(kind, {name: variable}, drops_last=archive.drops_last)
+    ]
 
 
 def _suggestion(archive: Archive) -> tuple[list[str], dict[str, str] | None]:
-    variables = _with_pairs(archive.variables)
-    usual = {USUAL_NAMES[plain(name)]: name for name in variables if plain(name) in USUAL_NAMES}
-    form = next((form for form in FORMS if form[0] in usual), None)
-    guessed = {} if form else _guess_receivers(variables, archive)
-    names, notes, options = usual | guessed, [], {}
-    if (form := form or next((form for form in FORMS if form[0] in guessed), None)) is None:
-        return ["No array in it looks like channels or positions."], None
-    if guessed and guessed != {"user_channels": BARE}:
-        options["variables"] = ",".join(f"{ours}={theirs}" for ours, theirs in guessed.items())
-        notes.append("Which variable is which is a guess from names and shapes.")
+    """It never holds `axes`, which would silence the reader's own note, nor a guess at who is who."""
+    variables, notes = archive.variables, []
+    options: dict[str, str] = {}
+    names = {USUAL_NAMES[plain(name)]: name for name in variables if plain(name) in USUAL_NAMES}
+    form = next((form for form in FORMS if form[0] in names), None)
+    if form is None:
+        arrays = [name for name in likeliest_receivers(variables) if name not in names.values()]
+        if not arrays:
+            return ["No array in it looks like channels or positions."], None
+        form = ("user_channels", "eavesdropper_channels")
+        if len(arrays) == 1 and (arrays == [BARE] or not variables[arrays[0]].is_real):
+            names[form[0]] = arrays[0]
+            options |= {} if arrays == [BARE] else {"variables": f"{form[0]}={arrays[0]}"}
+        else:
+            names |= dict(zip(form, ("USERS", "EAVESDROPPERS"), strict=True))
+            options["variables"] = ",".join(f"{ours}={names[ours]}" for ours in form)
+            notes.append(
+                "Put your own names in place of USERS and EAVESDROPPERS; the second may be left out. For "
+                "positions write user_positions and eavesdropper_positions, and for real and imaginary "
+                "parts A+1j*B."
+            )
     rivals = [names[ours] for other in FORMS if other != form for ours in other if ours in names]
     if ignored := rivals + ["*"] * any(name not in names.values() for name in variables):
         options["ignore"] = ",".join(ignored)
-    kind, receivers = FORMS[form], {names[ours]: variables[names[ours]] for ours in form if ours in names}
-    receivers = {
-        name: variable for name, variable in receivers.items() if variable.is_numbers and variable.size
-    }
-    layouts, certain = _layouts(kind, receivers, archive, len(form) == 2) if receivers else ([], False)
-    if "axes" not in names and layouts and not (certain and len(layouts) == 1):
-        options["axes"] = str(layouts[0])
-        notes.append(f"Check the order of the axes: {' or '.join(layout.option for layout in layouts)}.")
+    if "axes" not in names:
+        notes.append("Shapes do not show the order of axes. To choose a reading above, add its `axes=`.")
     if len(form) == 2 and form[1] not in names:
         notes.append(
             "No eavesdroppers were found. Give their file as `eavesdroppers=`, or if they follow the users "
-            f"in one array, `variables={kind}={names[form[0]]}` and `num_users=`."
+            f"in one array, `variables={FORMS[form]}={names[form[0]]}` and `num_users=`."
         )
-    needed = ["power", "noise"] * (kind != "positions") + ["num_users"] * (len(form) == 1)
+    needed = ["power", "noise"] * (FORMS[form] != "positions") + ["num_users"] * (len(form) == 1)
     if missing := [name for name in needed if name not in names]:
         options |= dict.fromkeys(missing, "1")
         notes.append(f"Put your own values in {' and '.join(f'`{name}=`' for name in missing)}.")
     return notes, options
-
-
-def _with_pairs(variables: Members) -> Members:
-    """With each pair of real and imaginary parts as one variable."""
-    paired = dict(variables)
-    for name in variables:
-        for real, imaginary in IMAGINARY_WORDS.items():
-            before, found, after = name.rpartition(real)
-            other = before + imaginary + after
-            if found and name in paired and other in paired and _are_parts(paired[name], paired[other]):
-                text = f"{name}+1j*{other}"
-                paired[text] = join_parts(text, paired.pop(name), paired.pop(other), conjugate=False)
-    return paired
-
-
-def _are_parts(real: Variable, imaginary: Variable) -> bool:
-    return real.is_real and imaginary.is_real and real.shape == imaginary.shape and real.size > 1
-
-
-def _guess_receivers(variables: Members, archive: Archive) -> dict[str, str]:
-    arrays = [name for name in likeliest_receivers(variables) if plain(name) not in USUAL_NAMES]
-    theirs = [name for name in arrays if EAVESDROPPERS.search(name)]
-    ours = [name for name in arrays if name not in theirs] or arrays
-    if not ours:
-        return {}
-    users = min(ours, key=lambda name: (not USERS.search(name), variables[name].is_real))
-    looks_placed = variables[users].is_real and 3 in variables[users].shape
-    kind: Kind = "positions" if looks_placed and not re.match("(?i)h|chan", users) else "channels"
-    fitting = (
-        name
-        for name in theirs
-        if name != users
-        and variables[name].is_real == variables[users].is_real
-        and _layouts(kind, {own: variables[own] for own in (users, name)}, archive)[0]
-    )
-    eavesdroppers = next(fitting, None)
-    return {f"user_{kind}": users} | (
-        {} if eavesdroppers is None else {f"eavesdropper_{kind}": eavesdroppers}
-    )

@@ -44,7 +44,7 @@ def run(command: str, arguments: Sequence[str]) -> None:
         warnings.showwarning = warn = _warning_printer(command)
         try:
             drops = read_input(file, Options(**given))
-            for doubt in drops.doubts:
+            for doubt in drops.doubts + drops.notes:
                 warn(f"{file}: {doubt}")
             summary = Summary(drops)
             solutions = map(summary.add, _solve(solver, drops, file, device))

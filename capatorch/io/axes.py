@@ -1,8 +1,8 @@
-"""Work out which axis of a stored array runs over drops, receivers and antennas or coordinates."""
+"""Name the axes of a stored array: as `axes` says, or else in the format's usual order, with a note."""
 
 import itertools
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,8 +13,9 @@ from capatorch.io.options import Kind
 
 Names = tuple[str, ...]
 LAST_AXIS = {"positions": "xyz", "channels": "antenna", "gram": "receiver"}
-# More users than this, and than antennas, are far less likely than as many drops.
+# A lone receiver in up to this many drops may well be as many users, with a row each.
 MANY_USERS = 32
+MAX_OFFERED = 6
 
 
 @dataclass(frozen=True)
@@ -65,6 +66,14 @@ class Layout:
         counts += [f"receivers: {self.receivers}"] + [f"antennas: {self.last}"] * (self.kind == "channels")
         return f"`axes={self}` ({', '.join(counts + ['real and imaginary parts'] * ('part' in self.names))})"
 
+    @property
+    def meaning(self) -> tuple[Names, ...]:
+        """The names of each array's axes that are longer than 1. Layouts that agree in it read the same."""
+        return tuple(
+            tuple(name for name, length in zip(self.names, shape, strict=True) if length != 1)
+            for shape in self.shapes
+        )
+
     def arrange(self, values: np.ndarray, index: int) -> np.ndarray:
         """The array at `index` as [..., receivers, last]."""
         values = values.reshape((*self.shapes[index], 1, 1)[: len(self._roles)]).transpose(
@@ -112,132 +121,101 @@ def per_drop(name: str, values: np.ndarray, batch: Shape) -> np.ndarray:
     return values.reshape(batch)
 
 
-def choose_layout(
-    kind: Kind, variables: Members, axes: str | None, *, drops_last: bool, apart: bool
-) -> tuple[Layout, list[str]]:
-    """The layout that `axes` gives, or else the format's own, with a doubt if another is plausible."""
-    stored = " and ".join(f"{name} {list(variable.shape)}" for name, variable in variables.items())
+def named_layout(kind: Kind, variables: Members, axes: str) -> Layout:
+    names, shapes = _parse(axes, kind), [variable.shape for variable in variables.values()]
+    if "part" in names and not all(variable.is_real for variable in variables.values()):
+        raise ValueError(f"`axes={axes}` names a part, but {_stored(variables)} is complex already")
+    layouts = _named(kind, names, shapes)
+    if len(layouts) != 1:
+        cause = "name its axes of length 1 too" if layouts else _requirement(kind, names, shapes)
+        raise ValueError(f"`axes={','.join(names)}` does not fit {_stored(variables)}: {cause}")
+    return layouts[0]
+
+
+def assumed_layout(
+    kind: Kind, variables: Members, *, drops_last: bool, own_names: bool
+) -> tuple[Layout, list[str], list[str]]:
+    """The layout of a file that names no axes, and what to say about it: doubts, and milder notes.
+
+    Only a file in our own names and layout is read without a word. A doubt is for one with an axis that
+    our layout does not account for.
+    """
     shapes = [variable.shape for variable in variables.values()]
-    if axes is not None:
-        names = _parse(axes, kind)
-        if "part" in names and not all(variable.is_real for variable in variables.values()):
-            raise ValueError(f"`axes={axes}` names a part, but {stored} is complex already")
-        layouts = _named(kind, names, shapes)
-        if len(layouts) != 1:
-            cause = "name its axes of length 1 too" if layouts else _requirement(kind, names, shapes)
-            raise ValueError(f"`axes={','.join(names)}` does not fit {stored}: {cause}")
-        return layouts[0], []
-
-    layouts, certain = readings(kind, variables, drops_last=drops_last, apart=apart)
-    if not layouts:
-        usual = _usual_orders(kind, max(2, *map(len, shapes)), drops_last)[0]
-        cause = _requirement(kind, usual, shapes)
-        raise ValueError(f"cannot read {stored} as {','.join(usual)} or in another usual order: {cause}")
-    if not certain:
-        choices = " or ".join(layout.option for layout in layouts)
-        raise ValueError(f"the order of the axes of {stored} is ambiguous; pass {choices}")
-    first, *others = layouts
-    doubt = (
-        f"{stored} was read as with {first.option}, but could also be "
-        f"{' or '.join(layout.option for layout in others)}; pass the one that you mean"
-    )
-    return first, [doubt] * bool(others)
+    usual, *turned = _usual_layouts(kind, shapes, drops_last)
+    fitting = [layout for layout in (usual, *turned) if layout.fits]
+    others = readings(kind, variables, drops_last=drops_last)
+    if not fitting:
+        cause = _requirement(kind, usual.names, shapes) + f"; it fits {_offer(others)}" * bool(others)
+        raise ValueError(f"cannot read {_stored(variables)} as {usual} or in another usual order: {cause}")
+    if not _is_settled(usual, fitting, shapes, drops_last):
+        raise ValueError(f"the order of the axes of {_stored(variables)} is ambiguous; pass {_offer(others)}")
+    taken = fitting[0]
+    others = [layout for layout in others if layout.meaning != taken.meaning]
+    words = [f"{_stored(variables)} was read as with {taken.option}, but could also be {_offer(others)}"]
+    if len(taken.names) > 3:
+        words.append("subcarriers and symbols are drops too, so name each of its axes in `axes=`")
+    else:
+        words.append("pass the one that you mean")
+    said = ["; ".join(words)] * bool(others)
+    drops, lone = math.prod(taken.sizes[0][:-2]), all(size[-2] == 1 for size in taken.sizes)
+    rows = lone and 1 < drops <= max(MANY_USERS, taken.last)
+    if len(taken.names) > 3 or rows or taken.last == 1 or any("part" in layout.names for layout in others):
+        return taken, said, []
+    return taken, [], [] if own_names and taken is usual else said
 
 
-def readings(kind: Kind, variables: Members, *, drops_last: bool, apart: bool) -> tuple[list[Layout], bool]:
-    """The plausible layouts, and whether the first may be taken unasked. `apart`: one array is of users."""
+def readings(kind: Kind, variables: Members, *, drops_last: bool) -> list[Layout]:
+    """Every way to name the axes that fits, the likelier first. Past three axes, only the usual orders."""
     shapes = [variable.shape for variable in variables.values()]
-    orders = _usual_orders(kind, max(2, *map(len, shapes)), drops_last)
-    layouts = [Layout(kind, names, tuple(_padded(shape, names) for shape in shapes)) for names in orders]
-    usual, fitting = layouts[0], [layout for layout in layouts if layout.fits]
-    chosen = None
-    if usual.fits and all(len(shape) == 1 for shape in shapes):
-        return [usual], True
-    if kind == "channels":
-        # Any matrix fits. Transposed channels show as more receivers than antennas, and are never
-        # guessed at, because they may be conjugated too.
-        chosen = usual if fitting == [usual] or (usual.fits and usual.receivers <= usual.last) else None
-    elif len(fitting) == 1:
-        chosen = fitting[0]
-    elif usual.fits:
-        # The doubt is whether another axis could be the last. Python programs write .mat files with
-        # drops first, but drops last are not expected in an .npz file.
-        rivals = [layout for layout in fitting if drops_last or layout.names[:-2] == usual.names[:-2]]
-        chosen = usual if all(layout.last_axis == usual.last_axis for layout in rivals) else None
-
-    others = [*_without_single_axes(chosen or usual, shapes, drops_last, taken=chosen is not None)]
-    if kind != "positions" and all(variable.is_real for variable in variables.values()):
-        others = [*_with_parts(kind, shapes, drops_last), *others]
-    if kind == "channels" and apart:
-        others += _of_one_receiver(shapes, taken=chosen is not None)
-    if kind == "channels" and chosen is not None:
-        others += _with_drops_for_antennas(chosen, fitting)
-    if chosen is None:
-        return sorted(_distinct(others + fitting), key=_oddness), False
-    return _distinct([chosen, *others]), True
-
-
-def _oddness(layout: Layout) -> tuple[bool, bool, bool]:
-    return layout.receivers > layout.last, layout.receivers == 1, "part" not in layout.names
-
-
-def _with_parts(kind: Kind, shapes: Sequence[Shape], drops_last: bool) -> Iterator[Layout]:
-    """A real array may hold real and imaginary parts along an axis of length 2."""
-    rank = max(map(len, shapes))
-    for axis in range(rank if rank > 2 else 0):
-        orders = (
-            (*names[:axis], "part", *names[axis:]) for names in _usual_orders(kind, rank - 1, drops_last)
-        )
-        found = [layout for names in orders for layout in _named(kind, names, shapes)]
-        yield from sorted(found, key=_oddness)[:1]
-
-
-def _without_single_axes(
-    read: Layout, shapes: Sequence[Shape], drops_last: bool, *, taken: bool
-) -> Iterator[Layout]:
-    """An axis of length 1 that passes for the receivers or the antennas may be neither."""
     rank = max(len(_squeezed(shape)) for shape in shapes)
-    if rank < 2 or not any(all(size[axis] == 1 for size in read.sizes) for axis in (-2, -1)):
-        return
-    found = [
-        layout
-        for names in _usual_orders(read.kind, rank, drops_last)
-        for layout in _named(read.kind, names, shapes)
-        if layout.receivers <= min(MAX_RECEIVERS, max(MANY_USERS, layout.last))
-        and (not taken or read.last in (1, layout.last))
-    ]
-    yield from sorted(found, key=_oddness)[: 1 if taken else None]
+    orders = _all_orders(kind, rank, drops_last)
+    if rank == 2 and kind != "gram":
+        orders += [("drop", LAST_AXIS[kind]), (LAST_AXIS[kind], "drop")]
+    if rank > 2 and kind != "positions" and all(variable.is_real for variable in variables.values()):
+        whole = _all_orders(kind, rank - 1, drops_last)
+        orders += [(*names[:axis], "part", *names[axis:]) for axis in range(rank) for names in whole]
+    found = [layouts[0] for names in orders if len(layouts := _named(kind, names, shapes)) == 1]
+    found += [layout for layout in _usual_layouts(kind, shapes, drops_last) if layout.fits]
+    distinct = {layout.meaning: layout for layout in found[::-1]}
+    return sorted((layout for layout in found if distinct[layout.meaning] is layout), key=_oddness)
 
 
-def _of_one_receiver(shapes: Sequence[Shape], *, taken: bool) -> list[Layout]:
-    """A matrix may hold one receiver's drops."""
-    if len(set(shapes)) > 1 or len(_squeezed(shapes[0])) != 2 or len(shapes[0]) != 2:
-        return []
-    rows, columns = shapes[0]
-    if taken and not _is_like_drops(columns):
-        return []
-    return _named("channels", ("drop", "antenna") if rows > columns else ("antenna", "drop"), shapes)
+def _is_settled(usual: Layout, fitting: Sequence[Layout], shapes: Sequence[Shape], drops_last: bool) -> bool:
+    """Whether the first of the usual orders that fit may be taken unasked."""
+    if not usual.fits:
+        # Transposed channels are never taken, because they may be conjugated too.
+        return len(fitting) == 1 and usual.kind != "channels"
+    if len(fitting) == 1 or all(len(shape) == 1 for shape in shapes):
+        return True
+    if usual.kind == "channels":
+        return usual.receivers <= usual.last
+    # Python programs write .mat files with drops first, but drops last are not expected in an .npz file.
+    rivals = [layout for layout in fitting if drops_last or layout.names[:-2] == usual.names[:-2]]
+    return all(layout.last_axis == usual.last_axis for layout in rivals)
 
 
-def _with_drops_for_antennas(read: Layout, fitting: Sequence[Layout]) -> list[Layout]:
-    """What passes for very many antennas may be the drops, if another axis is more like antennas."""
-    if len(read.names) != 3 or not _is_like_drops(read.last):
-        return []
-    exchange = {"drop": "antenna", "antenna": "drop"}
-    exchanged = Layout(read.kind, tuple(exchange.get(name, name) for name in read.names), read.shapes)
-    return [
-        layout
-        for layout in (*fitting, exchanged)
-        if layout.sizes[0][0] == read.last
-        and layout.receivers <= layout.last < read.last
-        and layout.last > 2
-        and layout.last.bit_count() == 1
-    ]
+def _oddness(layout: Layout) -> tuple[bool, ...]:
+    crowded = layout.kind == "channels" and layout.receivers > layout.last
+    return layout.receivers > MAX_RECEIVERS, crowded, "part" not in layout.names, layout.receivers == 1
 
 
-def _is_like_drops(count: int) -> bool:
-    """Drops tend to be many, or round in decimal. Antennas are seldom either."""
-    return count > 1024 or (count >= 50 and count % 10 == 0)
+def _offer(layouts: Sequence[Layout]) -> str:
+    more = ["others, which capatorch inspect lists"] * (len(layouts) > MAX_OFFERED)
+    return " or ".join([layout.option for layout in layouts[:MAX_OFFERED]] + more)
+
+
+def _stored(variables: Members) -> str:
+    return " and ".join(f"{name} {list(variable.shape)}" for name, variable in variables.items())
+
+
+def _usual_layouts(kind: Kind, shapes: Sequence[Shape], drops_last: bool) -> list[Layout]:
+    orders = _usual_orders(kind, max(2, *map(len, shapes)), drops_last)
+    return [Layout(kind, names, tuple(_padded(shape, names) for shape in shapes)) for names in orders]
+
+
+def _all_orders(kind: Kind, rank: int, drops_last: bool) -> list[Names]:
+    orders = _usual_orders(kind, max(2, rank), drops_last)
+    return orders + list(itertools.permutations(orders[0])) if rank == 3 else orders
 
 
 def _usual_orders(kind: Kind, rank: int, drops_last: bool) -> list[Names]:
@@ -302,10 +280,6 @@ def _padded(shape: Shape, names: Names) -> Shape:
     if len(shape) == 1 and len(names) == 2:  # A vector is one receiver.
         return (1, *shape) if names[0] in ("receiver", "drop") else (*shape, 1)
     return shape + (1,) * (len(names) - len(shape))  # MATLAB drops trailing axes of length 1.
-
-
-def _distinct(layouts: Iterable[Layout]) -> list[Layout]:
-    return list({layout.names: layout for layout in layouts}.values())
 
 
 def _is_subsequence(part: Shape, whole: Shape) -> bool:

@@ -1,6 +1,7 @@
 """Read YAML configs as people write them."""
 
 import re
+import unicodedata
 from collections.abc import Mapping
 from typing import Any
 
@@ -17,6 +18,10 @@ NUMBERS = {
     INTEGER: r"[-+]?\d+(_\d+)*$",
     FLOAT: r"[-+]?(\d+(_\d+)*\.?\d*|\.\d+)([eE][-+]?\d+)?$|[-+]?\.(inf|Inf|INF)$|\.(nan|NaN|NAN)$",
 }
+# Text pasted from a web page or a PDF has these, and YAML takes them for letters.
+ODD_SPACES = "\u00a0\u2002\u2003\u2007\u2009\u200a\u200b\u202f\u3000"
+# Where an ordinary space would have indented a line, or ended a dash or a key, or begun a comment.
+MISPLACED_SPACE = re.compile(f"(?:^-?|:)([{ODD_SPACES}])|([{ODD_SPACES}])#")
 
 
 class _Loader(yaml.SafeLoader):
@@ -24,6 +29,19 @@ class _Loader(yaml.SafeLoader):
         first: [(tag, pattern) for tag, pattern in pairs if tag not in NUMBERS and "timestamp" not in tag]
         for first, pairs in yaml.SafeLoader.yaml_implicit_resolvers.items()
     }
+
+    def scan_plain(self) -> yaml.ScalarToken:
+        token = super().scan_plain()
+        if found := MISPLACED_SPACE.search(token.value):
+            space = found[1] or found[2]
+            # Text without quotes may run over several lines.
+            source = self.buffer[token.start_mark.pointer : token.end_mark.pointer]
+            token.start_mark.line += source[: source.index(space)].count("\n")
+            name = f"{unicodedata.name(space).lower()} (U+{ord(space):04X})"
+            problem = f"it has a {name}, which YAML does not take for a space; type an ordinary one"
+            raise yaml.MarkedYAMLError(problem=problem, problem_mark=token.start_mark)
+        token.value = token.value.rstrip(ODD_SPACES + " ")
+        return token
 
     def compose_mapping_node(self, anchor: Any) -> yaml.MappingNode:
         # Checked before `<<` merges are applied, which may override keys on purpose.

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,10 +14,11 @@ from capatorch._utils.batching import chunks
 from capatorch._utils.limits import MAX_ELEMENTS, check_limit, check_size
 from capatorch.channels.array import Array
 from capatorch.channels.discrete import DiscreteArray
-from capatorch.io.axes import Layout, choose_layout, per_drop
+from capatorch.io.axes import Layout, assumed_layout, named_layout, per_drop
 from capatorch.io.formats.base import Archive, Labels, Shape
+from capatorch.io.names import plain
 from capatorch.io.options import ARRAY_SETTINGS, PLACEMENT, Kind, Options, read_level
-from capatorch.io.variables import FORMS, form_of
+from capatorch.io.variables import FORMS, USUAL_NAMES, form_of
 from capatorch.problem import Problem
 from capatorch.scenarios import Scenario, build_array
 from capatorch.threat import PAPER_THREAT
@@ -40,6 +42,7 @@ class Drops:
     axes: str | None = None
     defaults: list[str] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
 
     def pieces(self, size: int) -> Iterator[Problem]:
         """The whole batch if it is no more than `size` drops, or else flat pieces of it.
@@ -69,7 +72,11 @@ def read_drops(archive: Archive, names: dict[str, str], options: Options) -> Dro
     receivers = {names[name]: archive.header(names[name]) for name in form if name in names}
     receivers = {name: variable for name, variable in receivers.items() if variable.size}
     axes = archive.text(names["axes"]) if "axes" in names else options.axes
-    layout, doubts = choose_layout(kind, receivers, axes, drops_last=archive.drops_last, apart=len(form) == 2)
+    if axes is None:
+        own = archive.own_names and all(plain(name) in USUAL_NAMES for name in receivers)
+        layout, doubts, notes = assumed_layout(kind, receivers, drops_last=archive.drops_last, own_names=own)
+    else:
+        layout, doubts, notes = named_layout(kind, receivers, axes), [], []
     batch, num_receivers = layout.sizes[0][:-2], sum(size[-2] for size in layout.sizes)
     try:
         check_size(batch, num_receivers)
@@ -81,14 +88,14 @@ def read_drops(archive: Archive, names: dict[str, str], options: Options) -> Dro
             placed=kind == "positions"
         )
     except ValueError as error:
-        raise ValueError("; ".join([str(error), *doubts])) from error
+        raise ValueError("; ".join([str(error), *doubts, *notes])) from error
     options.check_weights(num_users)
     defaults = _defaults(kind, settings, options)
     build = _builder(kind, settings | defaults, num_users, options)
     parts = [layout.arrange(archive.numbers(name), index) for index, name in enumerate(receivers)]
     entries = num_receivers * (num_receivers + layout.last)
     return Drops(
-        lambda index: build(parts, index), batch, entries, archive.labels, str(layout), list(defaults), doubts
+        partial(build, parts), batch, entries, archive.labels, str(layout), list(defaults), doubts, notes
     )
 
 

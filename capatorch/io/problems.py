@@ -1,8 +1,10 @@
 """Read problems from users' files."""
 
+import logging
 import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
+from pathlib import Path
 from typing import Any
 
 from capatorch._utils.arguments import TensorLike
@@ -14,10 +16,11 @@ from capatorch.io.formats import (
     check_suffix,
     naming,
     open_archive,
-    read_sheet,
+    read_sheets,
 )
 from capatorch.io.formats.base import Archive
 from capatorch.io.formats.columns import read_columns
+from capatorch.io.formats.matrices import read_matrices
 from capatorch.io.limits import FilePath
 from capatorch.io.options import ARRAY_SETTINGS, Options
 from capatorch.io.setups import MissingFunction
@@ -60,17 +63,18 @@ def read_problem(
     """The problems in a file, on the CPU, with the file's drops as the batch.
 
     An option replaces what the file says. Where neither gives a setting, positions take the paper's
-    (those of `Scenario`); channels and Gram matrices have no default power or noise. Where the shapes
-    allow another plausible reading, a warning gives the `axes` for each.
+    (those of `Scenario`); channels and Gram matrices have no default power or noise. Where the order of
+    axes was assumed for a file that is not in our own names and layout, a message gives the `axes` for
+    each other reading.
 
     Args:
-        path: positions in a CSV file or .xlsx workbook; positions, channels or Gram matrices in an .npz,
-            .npy, .mat, .pt or .h5 file; or a saved solution.
+        path: positions or one drop's channels in a text file or .xlsx workbook; positions, channels or Gram
+            matrices in an .npz, .npy, .mat, .pt or .h5 file; or a saved solution.
         power: the budget: a linear number, or text with a unit, such as "30 dBm" for channels and
             "100 mA2" for positions, whose plain numbers are in A².
         noise: every receiver's noise power, likewise; in V²/m² for positions.
         weights: one priority for each user.
-        num_users: how many receivers are users, where one variable holds them and the eavesdroppers.
+        num_users: how many receivers are users, where one variable or table holds them and the eavesdroppers.
         array: "continuous", "fourier", "discrete" or "discrete_cells".
         width: the aperture's extent across its currents, in metres, or text such as "50 cm".
         height: its extent along them.
@@ -112,6 +116,9 @@ def read_problem(
     drops = read_input(path, Options(**options))
     for doubt in drops.doubts:
         warnings.warn(f"{path}: {doubt}", stacklevel=2)
+    for note in drops.notes:
+        # Logged and not warned, since most such files are read rightly, and a warning can be set to raise.
+        logging.getLogger("capatorch.io").warning("%s: %s", path, note)
     with naming(path):
         return drops.build(())
 
@@ -119,16 +126,21 @@ def read_problem(
 def read_input(path: FilePath, options: Options) -> Drops:
     suffix = check_suffix(path, INPUT_SUFFIXES)
     with naming(path), ExitStack() as files:
-        if suffix in TABLE_SUFFIXES:
-            options.refuse(("axes", "num_users", "eavesdroppers"), "a CSV file or workbook")
-            archive = read_columns(read_sheet(path, options), options)
+        if suffix not in TABLE_SUFFIXES:
+            second = Path(options.eavesdroppers or "").suffix.lower()
+            options.refuse(
+                ("sheet",) if second in TABLE_SUFFIXES else ("decimal", "sheet"), f"a {suffix} file"
+            )
+            archive = files.enter_context(open_archive(path))
+            if is_solution(archive):
+                return _solved_before(archive, options)
+        elif (sheets := read_sheets(path, options))[0].header:
+            archive = read_columns(sheets[0], options)
             drops = read_drops(archive, {name: name for name in archive.variables}, options)
             drops.axes = None
             return drops
-        options.refuse(("decimal", "sheet"), f"a {suffix} file")
-        archive = files.enter_context(open_archive(path))
-        if is_solution(archive):
-            return _solved_before(archive, options)
+        else:
+            archive = read_matrices(sheets, options)
         names, doubts = choose_variables(archive, options, files)
         drops = read_drops(archive, names, options)
         drops.doubts += doubts

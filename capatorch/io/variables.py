@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from capatorch.io.formats import naming, open_archive
+from capatorch.io.formats import naming, open_eavesdroppers
 from capatorch.io.formats.base import BARE, Archive, Members, Variable, complex_type, prefixed, to_complex
 from capatorch.io.names import (
     describe_unknown,
@@ -80,7 +80,7 @@ def choose_variables(
         if len(form) == 1:
             raise ValueError(f"`eavesdroppers=` does not apply, as {names[form[0]]!r} holds all receivers")
         with naming(options.eavesdroppers):
-            second = files.enter_context(open_archive(options.eavesdroppers))
+            second = files.enter_context(open_eavesdroppers(options.eavesdroppers, options.decimal))
             found = _eavesdroppers(second, form[1], elsewhere.get(form[1]), names[form[0]])
         names[form[1]] = Path(options.eavesdroppers).name
         variables[names[form[1]]] = replace(found, load=naming(options.eavesdroppers)(found.load))
@@ -130,12 +130,12 @@ def _prepared(stored: Members, options: Options) -> Members:
     found, joined, parts = list(variables), {}, set()
     for text, pair in pairs.items():
         real, imaginary = (find_name(part, found, "variable") for part in (pair[1], pair[3] or pair[4]))
-        joined[text] = join_parts(text, variables[real], variables[imaginary], conjugate=pair[2] == "-")
+        joined[text] = _join_parts(text, variables[real], variables[imaginary], conjugate=pair[2] == "-")
         parts |= {real, imaginary}
     return {name: variable for name, variable in variables.items() if name not in parts} | joined
 
 
-def join_parts(text: str, real: Variable, imaginary: Variable, *, conjugate: bool) -> Variable:
+def _join_parts(text: str, real: Variable, imaginary: Variable, *, conjugate: bool) -> Variable:
     if not (real.is_real and imaginary.is_real and real.shape == imaginary.shape):
         raise ValueError(f"{text} needs two real arrays of one shape, not {real} and {imaginary}")
 

@@ -10,9 +10,9 @@ from torch import Tensor, nn
 
 from capatorch._utils.atomic import atomic_path
 from capatorch._utils.class_paths import class_path_of
-from capatorch.nn.weights_file import CHECKPOINT_KEY, _load
+from capatorch.nn.weights_file import CHECKPOINT_KEY, MODULE_FORMAT, _load
 
-FORMAT = "capatorch.Module"
+FORMAT = MODULE_FORMAT
 VERSION = 1
 
 

@@ -10,10 +10,13 @@ import torch
 from torch import Tensor
 
 from capatorch._utils.atomic import atomic_path
+from capatorch._utils.checksums import first_damaged_record
 
 FORMAT = "capatorch.UnrolledFPBCD"
 # Version 2 adds `iteration` and the start "search" to the config.
 VERSION = 2
+# The format of a user's own module; see module_file.py.
+MODULE_FORMAT = "capatorch.Module"
 
 # A Lightning checkpoint holds the same record under this key.
 CHECKPOINT_KEY = "capatorch"
@@ -36,6 +39,11 @@ def read_weights(path: str | PathLike[str]) -> tuple[dict[str, Any], dict[str, T
     record = _load(path)
     if isinstance(record, dict):
         record = record.get(CHECKPOINT_KEY, record)
+    if isinstance(record, dict) and record.get("format") == MODULE_FORMAT:
+        raise ValueError(
+            f"{path} holds the weights of a {str(record.get('class_path'))[:200]}, not of an UnrolledFPBCD; "
+            "load them with capatorch.registry.build_solver(class_path, weights=path)"
+        )
     if not isinstance(record, dict) or record.get("format") != FORMAT:
         raise ValueError(f"{path} is a torch file, but not a capatorch checkpoint")
     version, config, state = (record.get(key) for key in ("version", "config", "state"))
@@ -54,8 +62,7 @@ def _load(path: str | PathLike[str]) -> Any:
     with open(path, "rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
-                # torch.load skips the checksums, and would read a flipped bit as a weight.
-                intact = archive.testzip() is None
+                intact = first_damaged_record(archive) is None
             file.seek(0)
             if intact:
                 return torch.load(file, map_location="cpu", weights_only=True)

@@ -82,7 +82,7 @@ def test_a_noise_vector_runs_over_whatever_it_fits(tmp_path, form, noise, expect
 def test_several_batch_axes(tmp_path):
     values, power = channels(2, 3, 4, 8), np.arange(1.0, 7).reshape(2, 3)
     path = write(tmp_path, "v5", user_channels=values.transpose(2, 3, 0, 1), power=power, noise=1)
-    problem = read_problem(path)
+    problem = read_problem(path, axes="receiver,antenna,drop,drop")
     assert_array_equal(problem.links.values, values)
     assert_array_equal(problem.power, power)
 

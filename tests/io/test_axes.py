@@ -11,7 +11,7 @@ from tests.io.files import cell, channels, positions, write
 
 pytestmark = pytest.mark.filterwarnings("error")
 UNIT = {"power": 1.0, "noise": 1.0}
-H, ONE, MANY = channels(5, 3, 8), channels(200, 1, 8), channels(100, 3, 8)
+H, ONE = channels(5, 3, 8), channels(200, 1, 8)
 
 # The format, what is stored, the axes that the warning must offer, and the channels that they give.
 DOUBTFUL = {
@@ -19,9 +19,6 @@ DOUBTFUL = {
     "and for each drop": ("v7.3", H.T[None], "antenna,receiver,drop", H),
     "a cell of rows": ("v5", cell(H[0, :, None]), "antenna,receiver", H[0]),
     "one receiving antenna": ("npz", H[:, :, None], "drop,receiver,antenna", H),
-    "one receiver's drops": ("v5", ONE[:, 0].T, "antenna,drop", ONE),
-    "drops last in NumPy": ("npz", MANY.transpose(1, 2, 0), "receiver,antenna,drop", MANY),
-    "drops in the middle": ("v5", MANY.transpose(1, 0, 2), "receiver,drop,antenna", MANY),
     "parts second": ("npz", np.stack([H.real, H.imag], 1), "drop,part,receiver,antenna", H),
     "parts first": ("npz", np.stack([H[0].real, H[0].imag]), "part,receiver,antenna", H[0]),
     "parts last": ("v5", np.stack([H[0].real, H[0].imag], -1), "receiver,antenna,part", H[0]),
@@ -69,9 +66,36 @@ def test_a_refusal_offers_them_too(tmp_path, form, stored, axes, expected):
         ("npz", (100, 1, 8), (0,)),
     ],
 )
-def test_an_ordinary_file_gets_no_warning(tmp_path, form, users, eavesdroppers):
+def test_our_own_files_are_read_without_a_word(tmp_path, caplog, form, users, eavesdroppers):
     variables = {"user_channels": channels(*users), "eavesdropper_channels": channels(*eavesdroppers)}
     assert read_problem(write(tmp_path, form, **variables), **UNIT).num_users == users[form == "npz"]
+    assert not caplog.text
+
+
+@pytest.mark.parametrize(
+    ("form", "stored", "axes", "expected"),
+    [
+        ("v5", H[..., :3].T, "antenna,receiver,drop", H[..., :3]),
+        ("v5", ONE[:20, 0, :2].T, "antenna,drop", ONE[:20, :, :2]),
+        ("npz", ONE.reshape(100, 2, 8).transpose(1, 2, 0), "receiver,antenna,drop", ONE.reshape(100, 2, 8)),
+        ("v5", H.transpose(1, 0, 2), "receiver,drop,antenna", H),
+    ],
+)
+def test_under_other_names_a_note_gives_the_other_readings(tmp_path, caplog, form, stored, axes, expected):
+    path, options = write(tmp_path, form, H=stored, **UNIT), {"variables": "user_channels=H"}
+    read_problem(path, **options)
+    assert re.search(f"was read as with .* could also be .*`axes={axes}`", caplog.text)
+    caplog.clear()
+    assert_array_equal(read_problem(path, axes=axes, **options).links.values, expected)
+    assert not caplog.text
+
+
+def test_more_than_three_axes_are_a_doubt_under_any_name(tmp_path):
+    path = write(tmp_path, "npz", user_channels=channels(3, 2, 1, 1, 4, 14, 64), **UNIT)
+    with pytest.warns(UserWarning, match="antennas: 64.*subcarriers and symbols are drops"):
+        read_problem(path)
+    problem = read_problem(path, axes="drop,receiver,antenna,drop,drop")
+    assert (problem.batch_shape, problem.links.values.shape[-2:]) == ((3, 14, 64), (2, 4))
 
 
 def test_a_row_for_each_position(tmp_path):

@@ -54,6 +54,11 @@ NESTED_ALIASES = "a0: &a0 [0]\n" + "".join(f"a{i + 1}: &a{i + 1} [*a{i}, *a{i}]\
         ("a:\n  b: 1\n  b: 2", "line 3: the key 'b' appears twice"),
         ("a: 1\nb: [1, 2", "line 2"),
         ("a:\n\tb: 1", "line 2"),
+        ("a: 1\nb:\u00a02", r"line 2: it has a no-break space \(U\+00A0\)"),
+        ("a:\n\u00a0\u00a0b: 2", "line 2: it has a no-break space"),
+        ("a:\n  - 1\n  -\u202f2", "line 3: it has a narrow no-break space"),
+        ("a: 1\u00a0# one", "line 1: it has a no-break space"),
+        ("a: [1,\u00a02]", "line 1: it has a no-break space"),
         ("- 1\n- 2", "key: value"),
         ("a: !!python/name:math.pi", "constructor"),
         ("a: &a [*a]", "contains itself"),
@@ -78,3 +83,8 @@ def test_a_legacy_code_page_is_not_guessed(tmp_path):
 
 def test_the_version_is_optional_and_removed(tmp_path):
     assert read(tmp_path, "version: 1\na: 2") == check_version({"a": 2}, "a config") == {"a": 2}
+
+
+def test_a_no_break_space_may_stand_inside_a_value_or_after_it(tmp_path):
+    text = "a: 30\u00a0dBm\nb: 2\u00a0\nc: 'x:\u00a0y'  # z:\u00a0"
+    assert read(tmp_path, text) == {"a": "30\u00a0dBm", "b": 2, "c": "x:\u00a0y"}

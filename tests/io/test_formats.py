@@ -169,3 +169,53 @@ def test_a_truncated_file_is_one_line(tmp_path, name):
         path.write_bytes(data[: int(share * len(data))])
         with pytest.raises(ValueError, match=rf"\A.*{name}.*(damaged|not a|empty).*\Z"):
             read_problem(path, **UNIT)
+
+
+@pytest.mark.parametrize(
+    "element",
+    [
+        ([("re", "f8"), ("im", "f8")], (8,)),
+        [("Re", "f8", 8), ("Im", "f8", 8)],
+        ([("i", ">f8"), ("r", ">f8")], 8),
+    ],
+    ids=["array of pairs", "pair of arrays", "imaginary first"],
+)
+def test_hdf5_elements_that_are_arrays(tmp_path, element):
+    values = np.zeros(H.shape[:2], element)
+    for name in values.dtype.names:
+        values[name] = H.real if name[0] in "rR" else H.imag
+    with h5py.File(tmp_path / "H.h5", "w") as file:
+        file.create_dataset("user_channels", H.shape[:2], np.dtype(element))[...] = values
+    assert_array_equal(read_problem(tmp_path / "H.h5", **UNIT).links.values, H)
+
+
+def test_a_missing_hdf5_filter_is_named(tmp_path):
+    with h5py.File(tmp_path / "H.h5", "w") as file:
+        packed = {
+            "chunks": H.shape,
+            "compression": 300,
+            "allow_unknown_filter": True,
+        }  # A code kept for tests.
+        file.create_dataset("user_channels", H.shape, H.dtype, **packed).id.write_direct_chunk(
+            (0, 0, 0), b"x"
+        )
+    with pytest.raises(ValueError, match=r"H\.h5: its data is packed with the HDF5 filter 300, which is not"):
+        read_problem(tmp_path / "H.h5", **UNIT)
+
+
+def test_a_flipped_bit_in_a_torch_file(tmp_path):
+    torch.save(torch.tensor(H), path := tmp_path / "H.pt")
+    content = bytearray(path.read_bytes())
+    content[content.index(H.tobytes()[:16])] ^= 1
+    path.write_bytes(content)
+    with pytest.raises(ValueError, match=r"damaged \.pt file: the checksum"):
+        read_problem(path, **UNIT)
+
+
+def test_a_torch_file_without_checksums(tmp_path):
+    torch.serialization.set_crc32_options(False)
+    try:
+        torch.save(torch.tensor(H), tmp_path / "H.pt")
+    finally:
+        torch.serialization.set_crc32_options(True)
+    assert_array_equal(read_problem(tmp_path / "H.pt", **UNIT).links.values, H)

@@ -11,7 +11,7 @@ import scipy.io
 import scipy.sparse
 
 from capatorch._utils.levels import UNITS, parse_level
-from capatorch.io.formats import open_archive, read_sheet
+from capatorch.io.formats import open_archive, read_sheets
 from capatorch.io.formats.columns import read_columns
 from capatorch.io.options import Options
 from capatorch.io.variables import all_members
@@ -72,7 +72,7 @@ def test_a_flipped_bit_in_compressed_data_never_changes_a_number(tmp_path, name)
 
 def read_table(path, text):
     path.write_bytes(text.encode())
-    return read_columns(read_sheet(path, Options()), Options()).numbers("positions")
+    return read_columns(read_sheets(path, Options())[0], Options()).numbers("positions")
 
 
 def test_a_table_in_any_dialect_gives_its_numbers(tmp_path):

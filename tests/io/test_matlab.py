@@ -73,7 +73,9 @@ def test_structs_and_cells(tmp_path, form, variables, name):
 
 @both_versions
 def test_a_cell_matrix_keeps_matlabs_indices(tmp_path, form):
-    problem = read_problem(write(tmp_path, form, user_channels=cell(H).reshape(2, 3)), **ANY)
+    problem = read_problem(
+        write(tmp_path, form, user_channels=cell(H).reshape(2, 3)), axes="receiver,antenna,drop,drop", **ANY
+    )
     assert_array_equal(problem.links.values, H.reshape(2, 3, 3, 8))
 
 
@@ -185,3 +187,14 @@ def test_a_compressed_variable_of_many_blocks(tmp_path):
     values = np.tile(channels(2, 1000), 100)
     problem = read_problem(write(tmp_path, "v5", user_channels=values), axes="receiver,antenna", **ANY)
     assert np.array_equal(problem.links.values, values)
+
+
+@pytest.mark.parametrize(("code", "packed"), [(5, "<i4"), (6, "<u4"), (7, "<f4"), (2, "u1")])
+def test_a_packed_real_part_costs_no_precision(tmp_path, code, packed):
+    values = np.arange(8).reshape(2, 4) * (1 if packed == "u1" else 2**20) + 1j * channels(2, 4).imag
+    scipy.io.savemat(path := tmp_path / "data.mat", {"user_channels": values})
+    data, real = path.read_bytes(), values.real.astype(packed).tobytes("F")
+    at = data.index(struct.pack("<II", 9, 64))
+    content = data[136:at] + struct.pack("<II", code, len(real)) + real + data[at + 72 :]
+    path.write_bytes(data[:128] + struct.pack("<II", 14, len(content)) + content)
+    assert_array_equal(read_problem(path, power=1, noise=1).links.values, values)

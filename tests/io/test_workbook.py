@@ -44,6 +44,69 @@ def test_formulas_give_their_saved_results(tmp_path):
     assert read_problem(tmp_path / "new.xlsx").links.positions.tolist() == [USER[1:], EVE[1:]]
 
 
+@pytest.mark.parametrize("flag", [b'fullCalcOnLoad="1"', b""])
+def test_a_result_of_0_counts_only_if_the_workbook_was_calculated(tmp_path, flag):
+    read(tmp_path, [HEADER, ["user", 777, 2, 20]])
+    with zipfile.ZipFile(tmp_path / "site.xlsx") as old, zipfile.ZipFile(tmp_path / "new.xlsx", "w") as new:
+        for name in old.namelist():
+            content = old.read(name).replace(b"<v>777</v>", b"<f>C2-2</f><v>0</v>")
+            new.writestr(name, content.replace(b'fullCalcOnLoad="1"', flag))
+    if flag:
+        with pytest.raises(
+            ValueError, match="row 2, column x: '=C2-2' is a formula that was never calculated"
+        ):
+            read_problem(tmp_path / "new.xlsx")
+    else:
+        assert read_problem(tmp_path / "new.xlsx").links.positions.tolist() == [[0, 2, 20]]
+
+
+def read_roles(folder, **sheets):
+    book = openpyxl.Workbook()
+    for title, table in sheets.items():
+        sheet = book.create_sheet(title)
+        for row in table:
+            sheet.append(row)
+    book.save(folder / "roles.xlsx")
+    return read_problem(folder / "roles.xlsx", power=1, noise=1)
+
+
+XYZ, PLACES = HEADER[1:], [USER[1:], [4, 5, 30]]
+BY_ROLE = {
+    "plain": ([XYZ, *PLACES], [XYZ, EVE[1:]]),
+    "numbered": ([["UE", *XYZ], [1, *PLACES[0]], [2, *PLACES[1]]], [[None, *XYZ], [0, *EVE[1:]]]),
+    "other columns": ([[*XYZ, "weight"], *([*row, 1] for row in PLACES)], [XYZ[::-1], EVE[:0:-1]]),
+    "units": ([XYZ, ["m"] * 3, *PLACES], [XYZ, ["m"] * 3, EVE[1:]]),
+    "no headers": (PLACES, [EVE[1:]]),
+    "pandas without titles": ([[None, 0, 1, 2], [0, *PLACES[0]], [1, *PLACES[1]]], [EVE[1:]]),
+}
+
+
+@pytest.mark.parametrize(("users", "eavesdroppers"), BY_ROLE.values(), ids=BY_ROLE)
+def test_a_sheet_for_each_role(tmp_path, users, eavesdroppers):
+    problem = read_roles(tmp_path, Eves=eavesdroppers, Notes=[["Version", 2]], user_positions=users)
+    assert (problem.num_users, problem.links.positions.tolist()) == (2, [*PLACES, EVE[1:]])
+
+
+def test_channels_in_a_sheet_for_each_role(tmp_path):
+    problem = read_roles(tmp_path, users=[["1+2i", 3]], eavesdroppers=[["4i", "5-6i"]])
+    assert (problem.num_users, problem.links.values.tolist()) == (1, [[1 + 2j, 3], [4j, 5 - 6j]])
+
+
+@pytest.mark.parametrize(
+    ("sheets", "message"),
+    [
+        ({"attackers": [XYZ, EVE[1:]]}, "name one sheet users and one eavesdroppers"),
+        ({"eves": [EVE[1:]]}, "'eves' has no header"),
+        ({"eves": [XYZ, ["cm"] * 3, EVE[1:]]}, "differ in the unit under 'X'"),
+        ({"eves": [["x (cm)", "y", "z"], EVE[1:]]}, "both give x"),
+        ({"eves": [XYZ, [1, 2, "far"]]}, "row 2 of the sheet 'eves', column z"),
+    ],
+)
+def test_sheets_that_do_not_go_together(tmp_path, sheets, message):
+    with pytest.raises(ValueError, match=message):
+        read_roles(tmp_path, users=[XYZ, *PLACES], **sheets)
+
+
 def test_two_sheets_of_positions_need_a_choice(tmp_path):
     with pytest.raises(ValueError, match="'Site', 'Other' all hold positions; pass `sheet=Site`"):
         read(tmp_path, [HEADER, USER, EVE], [HEADER, USER])

@@ -77,6 +77,7 @@ def test_changed_weight_bytes(saved):
     [
         ({"version": 3}, "upgrade capatorch"),
         ({"format": "other"}, "not a capatorch checkpoint"),
+        ({"format": "capatorch.Module", "class_path": "mine.Net"}, "weights of a mine.Net.*build_solver"),
         ({"state": {}}, "does not describe"),
         ({"config": None}, "damaged"),
         ({"config": Path("object")}, "unsafe"),

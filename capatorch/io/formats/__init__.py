@@ -7,10 +7,11 @@ from typing import BinaryIO
 
 from capatorch._utils.limits import check_limit
 from capatorch.io import limits
-from capatorch.io.formats.base import Archive
+from capatorch.io.formats.base import BARE, Archive
 from capatorch.io.formats.columns import Sheet, count_columns
 from capatorch.io.formats.hdf5 import read_hdf5, read_mat73
 from capatorch.io.formats.mat5 import HEADER_BYTES, read_mat5
+from capatorch.io.formats.matrices import read_matrix
 from capatorch.io.formats.numpy import read_npy, read_npz
 from capatorch.io.formats.pytorch import read_pytorch
 from capatorch.io.formats.text import read_csv
@@ -40,7 +41,7 @@ ARRAY_READERS = {
     ".hdf5": read_hdf5,
 }
 WORKBOOK_SUFFIXES = (".xlsx", ".xlsm")
-TABLE_SUFFIXES = (".csv", ".tsv", ".txt", *WORKBOOK_SUFFIXES)
+TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", *WORKBOOK_SUFFIXES)
 INPUT_SUFFIXES = (*TABLE_SUFFIXES, *ARRAY_READERS)
 
 
@@ -65,12 +66,25 @@ def open_archive(path: FilePath) -> Iterator[Archive]:
         yield archive
 
 
-def read_sheet(path: FilePath, options: Options) -> Sheet:
-    """The table of positions in a CSV file or a workbook."""
+def read_sheets(path: FilePath, options: Options) -> list[Sheet]:
+    """The table in a text file or a workbook. There are two only for two roles without headers."""
     if Path(path).suffix.lower() in WORKBOOK_SUFFIXES:
-        return read_workbook(path, count_columns(options), options.sheet)
+        return read_workbook(path, options)
     options.refuse(("sheet",), "a CSV file")
-    return read_csv(path, count_columns(options))
+    return [read_csv(path, count_columns(options))]
+
+
+@contextmanager
+def open_eavesdroppers(path: FilePath, decimal: str | None) -> Iterator[Archive]:
+    """A second file: of arrays, or one table without a header."""
+    if check_suffix(path, INPUT_SUFFIXES) not in TABLE_SUFFIXES:
+        with open_archive(path) as archive:
+            yield archive
+        return
+    sheet, *others = read_sheets(path, Options())
+    if sheet.header or others:
+        raise ValueError("a table of eavesdroppers must be numbers alone, without a header, in one sheet")
+    yield Archive({BARE: read_matrix(sheet, decimal)})
 
 
 @contextmanager

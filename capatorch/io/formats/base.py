@@ -74,12 +74,16 @@ class Labels:
 
 @dataclass
 class Archive:
-    """An open file's variables. `drops_last` says whether users of its format put batch axes last."""
+    """An open file's variables. `drops_last` says whether users of its format put batch axes last.
+
+    Without `own_names`, it was a reader that gave the variables our names.
+    """
 
     variables: Members
     drops_last: bool = False
     labels: Labels = field(default_factory=Labels)
     close: Callable[[], None] = lambda: None
+    own_names: bool = True
 
     def check_total(self, names: Iterable[str]) -> None:
         total = sum(self.variables[name].size for name in names)

@@ -1,15 +1,16 @@
 """Turn a table of positions, one receiver a row, into named arrays. CSV files and workbooks share it."""
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from capatorch._utils import levels
+from capatorch._utils.arguments import whole_number
 from capatorch._utils.limits import check_size
 from capatorch.io.formats.base import Archive, Labels, Variable
-from capatorch.io.formats.decimals import NumberReader
+from capatorch.io.formats.decimals import NumberReader, Uncalculated
 from capatorch.io.names import describe_unknown, match_names, plain
 from capatorch.io.options import Options
 
@@ -21,6 +22,8 @@ ROLES = {
     **dict.fromkeys(("user", "users", "u", "bob"), True),
     **dict.fromkeys(("eavesdropper", "eavesdroppers", "eve", "e"), False),
 }
+# The name of a sheet that holds one role, such as Users or eve_positions.
+SHEET_ROLE = re.compile(r"(?:(users?|bobs?|ues?)|eavesdroppers?|eves?)(?:positions?|locations?|channels?)?")
 QUANTITIES: dict[str, levels.Kind] = {
     "x": "length",
     "y": "length",
@@ -39,19 +42,25 @@ CountColumns = Callable[[list[str]], int]
 
 
 class Sheet(NamedTuple):
-    """Trimmed cells. Each of `rows` is as long as `header`. A workbook has no `delimiter`."""
+    """Trimmed cells. Each of `rows` is as long as `header`, if there is one.
+
+    A workbook's sheet has a `name`, and no `delimiter`.
+    """
 
     header: list[str]
     rows: list[list[str]]
-    lines: list[int]
+    lines: list[int | str]
     delimiter: str | None
+    name: str = ""
 
     @classmethod
-    def under(cls, header: list[str], records: Iterable[Record], delimiter: str | None) -> "Sheet":
-        sheet = cls(header, [], [], delimiter)
+    def under(
+        cls, header: list[str], records: Iterable[Record], delimiter: str | None, name: str = ""
+    ) -> "Sheet":
+        sheet = cls(header, [], [], delimiter, name)
         for line, cells in records:
-            row = cells[: len(header)] + [""] * (len(header) - len(cells))
-            if any(cells[len(header) :]):
+            row = cells[: len(header) or None] + [""] * (len(header) - len(cells))
+            if header and any(cells[len(header) :]):
                 advice = "; decimal commas need semicolons between cells" if delimiter == "," else ""
                 raise ValueError(
                     f"{sheet.place(line)} has {len(cells)} cells, but the header has {len(header)}{advice}"
@@ -61,12 +70,22 @@ class Sheet(NamedTuple):
                 sheet.lines.append(line)
         return sheet
 
-    def place(self, line: int) -> str:
+    def place(self, line: int | str) -> str:
         return f"{'line' if self.delimiter else 'row'} {line}"
 
 
 def trimmed(cell: str) -> str:
     return cell.strip(" \t\n\u00a0\u200b\u202f\u3000")
+
+
+def role_of(sheet_name: str) -> str | None:
+    found = SHEET_ROLE.fullmatch(plain(sheet_name))
+    return found and ("user" if found[1] else "eavesdropper")
+
+
+def is_numbering(cells: Sequence[str]) -> bool:
+    """Whether the cells count up from 0 or from 1."""
+    return any(list(cells) == [str(n) for n in range(first, first + len(cells))] for first in (0, 1))
 
 
 def count_columns(options: Options) -> CountColumns:
@@ -76,8 +95,11 @@ def count_columns(options: Options) -> CountColumns:
 
 
 def read_columns(sheet: Sheet, options: Options) -> Archive:
+    options.refuse(("axes", "eavesdroppers"), "a CSV file or workbook with a header")
     table = _Table(sheet, options)
-    drops = _group_drops(table)
+    if "role" in table:
+        options.refuse(("num_users",), "a table that gives each row's role")
+    drops = _group_drops(table, options.num_users)
     num_users = len(next(iter(drops.values()))[0])
     order = np.array([users + eavesdroppers for users, eavesdroppers in drops.values()])
     check_size(order.shape[:1], order.shape[1])
@@ -117,6 +139,11 @@ class _Table:
 
     def cell(self, name: str, row: int) -> str:
         return self.sheet.rows[row][self._index[name]]
+
+    def word(self, name: str, row: int) -> str:
+        if isinstance(cell := self.cell(name, row), Uncalculated):
+            raise self.error(name, row, cell.complaint)
+        return cell
 
     def error(self, name: str, row: int, cause: object) -> ValueError:
         return ValueError(f"{self.sheet.place(self.sheet.lines[row])}, column {name}: {cause}")
@@ -168,8 +195,10 @@ def _find_columns(sheet: Sheet, options: Options) -> dict[str, int]:
     if unknown:
         unused = [name for name in COLUMNS if name not in names]
         raise ValueError(describe_unknown(dict.fromkeys(unknown, ""), unused, "column"))
-    if missing := [name for name in REQUIRED if name not in names]:
+    if missing := [name for name in "xyz" if name not in names]:
         raise ValueError(f"the column {missing[0]} is missing; the header needs {', '.join(REQUIRED)}")
+    if "role" not in names and options.num_users is None:
+        raise ValueError("the column role is missing; add it, or if the users come first pass `num_users=`")
     replaced = {"weight": options.weights, "noise": options.noise, "power": options.power}
     return {ours: dict(found)[theirs] for ours, theirs in names.items() if replaced.get(ours) is None}
 
@@ -192,18 +221,23 @@ def _units_row(sheet: Sheet, options: Options) -> list[str] | None:
     return row if all(place) or not any(place) else None
 
 
-def _group_drops(table: _Table) -> dict[str, tuple[list[int], list[int]]]:
+def _group_drops(table: _Table, num_users: int | None) -> dict[str, tuple[list[int], list[int]]]:
     """The rows of each drop's users and eavesdroppers. Drops and receivers keep the order of the file."""
     drops: dict[str, tuple[list[int], list[int]]] = {}
     for row in range(len(table.sheet.rows)):
-        role = table.cell("role", row)
-        is_user = ROLES.get(role if role in ROLES else plain(role))
-        if is_user is None:
-            raise table.error("role", row, f"{role[:40]!r} is neither user nor eavesdropper")
-        label = table.cell("drop", row).casefold() if "drop" in table else "all"
+        label = table.word("drop", row).casefold() if "drop" in table else "all"
+        users, eavesdroppers = drops.setdefault(label, ([], []))
+        if num_users is not None:
+            is_user = len(users) < whole_number("num_users", num_users, 1)
+        elif (role := plain(table.word("role", row))) in ROLES:
+            is_user = ROLES[role]
+        else:
+            raise table.error(
+                "role", row, f"{table.cell('role', row)[:40]!r} is neither user nor eavesdropper"
+            )
         if not label:
             raise table.error("drop", row, "the cell is empty")
-        drops.setdefault(label, ([], []))[0 if is_user else 1].append(row)
+        (users if is_user else eavesdroppers).append(row)
     first = next(iter(drops))
     for label, groups in drops.items():
         if _counted(groups) != _counted(drops[first]):
@@ -213,6 +247,8 @@ def _group_drops(table: _Table) -> dict[str, tuple[list[int], list[int]]]:
             )
     if not drops[first][0]:
         raise ValueError("no row has the role user")
+    if num_users not in (None, len(drops[first][0])):
+        raise ValueError(f"num_users is {num_users}, but a drop has only {len(drops[first][0])} rows")
     return drops
 
 

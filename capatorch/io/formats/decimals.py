@@ -20,21 +20,34 @@ class Exact(str):
     """A cell that a workbook stores as a number, which leaves no doubt about its decimal mark."""
 
 
+class Uncalculated(str):
+    """A formula for which a workbook stores no result."""
+
+    @property
+    def complaint(self) -> str:
+        return (
+            f"{self[:40]!r} is a formula that was never calculated; recalculate the whole workbook in a "
+            "spreadsheet program and save it, or store numbers"
+        )
+
+
 class NumberReader:
     """Parses the `cells` of one table. Those that show their decimal mark settle those that do not."""
 
     def __init__(self, cells: Iterable[str], delimiter: str | None, decimal: str | None) -> None:
         self._given = None if decimal is None else MARKS[decimal]
         typed = (cell for cell in cells if not isinstance(cell, Exact))
-        shown = {_last_mark(cell) for cell in typed if not AMBIGUOUS.fullmatch(_tidy(cell))} - {None}
+        shown = {_last_mark(cell) for cell in typed if not AMBIGUOUS.fullmatch(tidy(cell))} - {None}
         # Semicolons are a sign of decimal commas, so beside them a point proves nothing. Nor does it
         # in a workbook, where a number stays text if its marks are not those of the author's country.
         self._shown = shown or (set() if delimiter in (";", None) else {"."})
 
     def __call__(self, cell: str) -> float:
+        if isinstance(cell, Uncalculated):
+            raise ValueError(cell.complaint)
         if isinstance(cell, Exact) and math.isfinite(float(cell)):
             return float(cell)
-        text = _tidy(cell)
+        text = tidy(cell)
         mark = self._given or _last_mark(text) or "."
         if self._given is None and AMBIGUOUS.fullmatch(text) and self._shown != {mark}:
             raise ValueError(
@@ -55,7 +68,7 @@ class NumberReader:
         return value
 
 
-def _tidy(cell: str) -> str:
+def tidy(cell: str) -> str:
     return cell if cell.isascii() else cell.translate(TYPOGRAPHY)
 
 

@@ -94,16 +94,19 @@ def _members(node: Node, walk: Walk, depth: int) -> Members:
 def _dataset(node: Node) -> Variable:
     if not _is_stored_here(node):
         return ELSEWHERE
-    shape, dtype, fields = node.shape, node.dtype, node.dtype.names
-    if shape is None:
+    if node.shape is None:
         return Variable.of(np.empty(0))
-    if h5py.check_string_dtype(dtype) and node.size == 1:
+    # An element may be an array itself, whose axes then follow the dataset's.
+    shape, dtype = node.shape + node.dtype.shape, node.dtype.base
+    if h5py.check_string_dtype(node.dtype) and node.size == 1:
         return Variable(
             shape, np.dtype(f"U{dtype.itemsize}"), _loader(node, lambda own: own.asstr("utf-8")[()])
         )
-    if fields in COMPLEX_FIELDS and all(dtype[field].kind in "iuf" for field in fields):
-        joined = complex_type(dtype[0], dtype[1])
-        return Variable(shape, joined, _loader(node, partial(_complex, dtype=joined)))
+    if fields := _complex_fields(dtype):
+        real, imaginary = (dtype[field] for field in fields)
+        if real.base.kind in "iuf" and imaginary.base.kind in "iuf" and real.shape == imaginary.shape:
+            joined = complex_type(real.base, imaginary.base)
+            return Variable(shape + real.shape, joined, _loader(node, partial(_complex, fields, joined)))
     if dtype.kind not in "biufc":
         return Variable(note="text, records or references")
     return Variable(shape, dtype, _loader(node, lambda own: own[()]))
@@ -112,14 +115,43 @@ def _dataset(node: Node) -> Variable:
 def _loader(node: h5py.Dataset, read: Callable[[h5py.Dataset], Any]) -> Callable[[], np.ndarray]:
     # An open dataset holds on to its buffers, and a cell can have a million.
     file, reference = node.file, node.ref
-    return parsing("HDF5")(lambda: np.asarray(read(file[reference])))
+
+    def load() -> np.ndarray:
+        try:
+            with parsing("HDF5"):
+                return np.asarray(read(file[reference]))
+        except ValueError:
+            with parsing("HDF5"):
+                missing = _missing_filter(file[reference])
+            if missing is None:
+                raise
+        raise ValueError(
+            f"its data is packed with the HDF5 filter {missing}, which is not installed; import hdf5plugin "
+            "first or set HDF5_PLUGIN_PATH, or save it again with gzip"
+        )
+
+    return load
 
 
-def _complex(node: h5py.Dataset, dtype: np.dtype) -> np.ndarray:
+def _missing_filter(node: h5py.Dataset) -> str | None:
+    settings = node.id.get_create_plist()
+    for code, _, _, name in map(settings.get_filter, range(settings.get_nfilters())):
+        if not h5py.h5z.filter_avail(code):
+            return f"{code} {name.decode('latin-1')[:40]!r}" if name else str(code)
+    return None
+
+
+def _complex_fields(dtype: np.dtype) -> list[str]:
+    """The names of the real and the imaginary field, if those are all that a record holds."""
+    fields = {name.lower(): name for name in dtype.names or ()}
+    pairs = (pair for pair in COMPLEX_FIELDS if set(pair) == set(fields) and len(dtype.names or ()) == 2)
+    return [fields[name] for name in next(pairs, ())]
+
+
+def _complex(fields: list[str], dtype: np.dtype, node: h5py.Dataset) -> np.ndarray:
     values = np.asarray(node[()])
-    real, imaginary = (values[field] for field in node.dtype.names)
-    packed = np.dtype([(field, np.finfo(dtype).dtype) for field in node.dtype.names])
-    return values.view(dtype) if values.dtype == packed else to_complex(real, imaginary)
+    packed = np.dtype([(field, np.finfo(dtype).dtype) for field in fields])
+    return values.view(dtype) if values.dtype == packed else to_complex(*(values[field] for field in fields))
 
 
 def _matlab_class(node: Node) -> str:

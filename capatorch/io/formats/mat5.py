@@ -1,8 +1,9 @@
 """MATLAB's .mat files of version 5, which `save -v6` and `-v7` write.
 
-SciPy decodes each array. We walk the file's tagged elements to find it, because SciPy can neither list
-nor load one field of a struct, trusts the length of an array's data whatever its shape, and crashes the
-interpreter on an unknown type of data.
+SciPy decodes each real, sparse or text array. We walk the file's tagged elements to find it, because SciPy
+can neither list nor load one field of a struct, trusts the length of an array's data whatever its shape, and
+crashes the interpreter on an unknown type of data. It also rounds a complex double to single precision if
+its real part is packed into four bytes, so we decode full complex arrays.
 """
 
 import io
@@ -36,7 +37,8 @@ from capatorch.io.formats.base import (
 HEADER_BYTES, TAG_BYTES, BLOCK_BYTES = 128, 8, 2**14
 # Types of element. Data is integers, floats or Unicode text.
 MATRIX, COMPRESSED = 14, 15
-DATA_TYPES = (1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18)
+NUMBER_TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
+DATA_TYPES = (*NUMBER_TYPES, 16, 17, 18)
 # Classes of array, and their flags.
 CELL, STRUCT, CHAR, SPARSE, OPAQUE = 1, 2, 4, 5, 17
 NUMBERS = dict(enumerate(map(np.dtype, ("f8", "f4", "i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8")), 6))
@@ -181,7 +183,7 @@ class _Tree:
     def _load(self, matrix: _Matrix, dtype: np.dtype) -> np.ndarray:
         _, start, end, _ = matrix.element
         with parsing(".mat"), warnings.catch_warnings(action="ignore"):
-            position = matrix.content
+            position, parts = matrix.content, []
             # The real part and perhaps the imaginary one; before them, a sparse array's two indices.
             for _ in range(1 + bool(matrix.flags & COMPLEX) + 2 * (matrix.kind == SPARSE)):
                 element = self.element(position, end)
@@ -189,6 +191,15 @@ class _Tree:
                 if element.type not in DATA_TYPES or element.end - element.start > most:
                     raise ValueError("a variable's data does not match its header")
                 position = element.next
+                parts.append(element)
+            if dtype.kind == "c" and matrix.kind != SPARSE:
+                values = np.empty(math.prod(matrix.shape), dtype)
+                for target, part in zip((values.real, values.imag), parts, strict=True):
+                    data = self._read(part.start, part.end - part.start)
+                    target[:] = np.frombuffer(data, self._order + NUMBER_TYPES[part.type]).reshape(
+                        len(values)
+                    )
+                return values.reshape(matrix.shape, order="F")
             alone = _Excerpt(self._header, self._read, start - TAG_BYTES, end)
             *_, values = scipy.io.loadmat(alone, chars_as_strings=False).values()
             if scipy.sparse.issparse(values):

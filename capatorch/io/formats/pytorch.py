@@ -10,6 +10,7 @@ from typing import Any, BinaryIO
 import numpy as np
 import torch
 
+from capatorch._utils.checksums import first_damaged_record
 from capatorch._utils.limits import check_limit
 from capatorch.io import limits
 from capatorch.io.formats.base import BARE, Archive, Members, Variable, Walk, parsing, prefixed, stack
@@ -61,6 +62,9 @@ def _check_records(file: BinaryIO) -> None:
     check_limit("bytes beside the tensors", structure, limits.MAX_CSV_BYTES)
     if any(record.compress_type != zipfile.ZIP_STORED for record in records):
         raise ValueError("not a file as torch.save writes it: its records are compressed")
+    with parsing(".pt"), zipfile.ZipFile(file) as archive:
+        if damaged := first_damaged_record(archive):
+            raise ValueError(f"damaged .pt file: the checksum of {damaged[:60]!r} does not match")
 
 
 def _members(value: Any, walk: Walk, depth: int) -> Members:

@@ -4,15 +4,19 @@ import codecs
 import csv
 import io
 import itertools
+import re
 import unicodedata
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
-from capatorch.io.formats.columns import MAX_TITLE_LINES, NO_HEADER, CountColumns, Record, Sheet, trimmed
+from capatorch.io.formats.columns import MAX_TITLE_LINES, CountColumns, Record, Sheet, trimmed
+from capatorch.io.formats.matrices import DIGITS, FAILED, is_number
 from capatorch.io.limits import MAX_CSV_BYTES, FilePath, check_file
 
 DELIMITERS = ",;\t| "
+# The sign inside 1.5 + 2i, as MATLAB displays it.
+SPACED_SIGN = re.compile(rf"(?<=[\d.]) ([-+]) +(?={DIGITS}[ij])", re.IGNORECASE)
 # UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
 MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -55,7 +59,7 @@ def _unicode_encoding(data: bytes) -> str:
 
 
 def read_csv(path: FilePath, count_columns: CountColumns) -> Sheet:
-    """The table under the row in which `count_columns` finds most."""
+    """The table under the row in which `count_columns` finds most, or without such a row all of it."""
     text = read_text(path, MAX_CSV_BYTES, legacy_encoding="Windows-1252")
     stream = io.StringIO(unicodedata.normalize("NFC", text))
     top = list(itertools.islice(stream, MAX_TITLE_LINES))
@@ -68,10 +72,28 @@ def read_csv(path: FilePath, count_columns: CountColumns) -> Sheet:
     ]
     best = max(candidates, key=lambda candidate: count_columns(candidate[0]), default=None)
     if best is None or count_columns(best[0]) < 2:
-        raise ValueError(NO_HEADER)
+        return _without_header([*top, *stream])
     header, delimiter, start = best
     records = _records(itertools.chain(top[start:], stream), delimiter, start, strict=True)
     return Sheet.under(header, records, delimiter)
+
+
+def _without_header(lines: list[str]) -> Sheet:
+    lines = ["\n" if _is_comment(line.lstrip()) else SPACED_SIGN.sub(r"\1", line) for line in lines]
+    sample = [line[:10_000] for line in lines[:MAX_TITLE_LINES] if line.strip()][:20]
+
+    def numbers_found(delimiter: str) -> int:
+        """Counted in characters, so that a number with a decimal comma is not worth more in two halves."""
+        records = (_records(iter([line]), delimiter, 0, strict=False) for line in sample)
+        rows = (cells for record in records for _, cells in record if len(cells) > 1)
+        return sum(len(cell) for cells in rows for cell in cells if is_number(cell))
+
+    delimiter = max(DELIMITERS, key=numbers_found)
+    return Sheet.under([], _records(iter(lines), delimiter, 0, strict=True), delimiter)
+
+
+def _is_comment(line: str) -> bool:
+    return line.startswith(("#", "%")) and not FAILED.match(line)
 
 
 def _records(lines: Iterator[str], delimiter: str, offset: int, *, strict: bool) -> Iterator[Record]:
@@ -90,6 +112,6 @@ def _records(lines: Iterator[str], delimiter: str, offset: int, *, strict: bool)
 def _trim(line: str, delimiter: str) -> str:
     # A comment is a # and a space, or has no cells: "#1,user,..." is a row whose first cell is a label.
     # A table pasted from Markdown may keep its fence.
-    if line.startswith(("# ", "```")) or (line.startswith("#") and delimiter not in line):
+    if line.startswith(("# ", "```")) or (line[:1] == "#" and delimiter not in line and _is_comment(line)):
         return "\n"
     return line.rstrip(" \n\x1a") + "\n"
