@@ -7,8 +7,8 @@ import numpy as np
 from numba import njit
 
 from benchmarks import measure
-from capatorch.native.arrays import gather, scatter
-from capatorch.native.lanes import LANES
+from capatorch.native.compiler.arrays import gather, scatter
+from capatorch.native.compiler.lanes import LANES
 
 CHAINS = 8
 

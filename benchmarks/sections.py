@@ -113,7 +113,7 @@ def gram(bench):
     order = next(order for order in range(2, 24) if error(rivals.looped_grams(positions, order)) < 1e-8)
 
     def build(native):
-        with mock.patch.object(policy.process, "asked", native and not bench.quick):
+        with mock.patch.object(policy, "compiled_solvers", native and not bench.quick):
             return ct.Problem.from_positions(aperture, *receivers, power=1e-3, noise=5.6e-3).gram
 
     count = len(build(native=True))

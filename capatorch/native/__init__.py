@@ -1,4 +1,12 @@
 """CPU kernels in Numba, with one problem in each SIMD lane. docs/performance.md explains the design.
 
-Every module here but `policy` loads Numba, so the rest of the package imports them only to run a kernel.
+    policy, settings   when a kernel may run, and what it is told; the only two that do not load Numba
+    solving            a `Problem` to a kernel's arrays, and back
+    compiler/          the lane type, and how kernels are compiled, stored and run
+    hermitian          the linear algebra that the kernels share
+    paper/             FP-BCD and the search for whom to serve, under the names of `optim/`
+    network/           the unrolled network, under the names of `nn/`
+    gram               positions to Gram matrices
+
+Nothing here knows a solver or a network. `solvers/kernels.py` describes them by plain settings and weights.
 """

@@ -7,19 +7,14 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from capatorch.channels.aperture import Aperture
-from capatorch.channels.green import Receivers
-from capatorch.channels.quadrature import gauss_legendre
-from capatorch.native.blocks import Block, numbers
-from capatorch.native.elementary import phasor
-from capatorch.native.jit import inlined
-from capatorch.native.lanes import LANES
-from capatorch.native.launch import launch
-from capatorch.native.primitives import conj, lane_sum
-from capatorch.native.records import RECEIVERS, Record, complexes, placed_in, reals
+from capatorch.native.compiler.blocks import Block, numbers
+from capatorch.native.compiler.elementary import phasor
+from capatorch.native.compiler.jit import inlined
+from capatorch.native.compiler.lanes import LANES
+from capatorch.native.compiler.launch import Kernel
+from capatorch.native.compiler.primitives import conj, is_set, lane_sum
+from capatorch.native.compiler.records import RECEIVERS, Record, complexes, placed_in, reals
 
 # A rule is summed in strips of this many times `LANES` points, whose responses stay in the cache.
 STRIP = 17
@@ -52,39 +47,15 @@ class Strip(Record):
 _strip = placed_in(Strip)
 
 
-def aperture_gram(aperture: Aperture, receivers: Receivers, orders: Tensor, seconds_each: float) -> Tensor:
-    """[B, N, N], with `orders` [B, 2] points along x and y."""
-    positions = receivers.positions.detach().double()
-    distinct = orders.flatten().bincount().nonzero().flatten().tolist()
-    nodes, weights = zip(*(gauss_legendre(order, 1, positions) for order in distinct), strict=True)
-    starts = np.zeros(distinct[-1] + 1, np.int64)
-    starts[distinct] = np.cumsum(distinct) - distinct
-    scenes = Scenes(
-        positions=positions.numpy(force=True),
-        polarization=receivers.unit_vectors().to(positions).expand_as(positions).numpy(force=True),
-        orders=orders.numpy(),
-        starts=starts,
-        nodes=torch.cat(nodes).numpy(),
-        root_weights=torch.cat(weights).sqrt().numpy(),
-        width=float(aperture.width),
-        height=float(aperture.height),
-        wavelength=float(aperture.wavelength),
-        gain=math.sqrt(aperture.width * aperture.height) * aperture.impedance / (2 * aperture.wavelength),
-    )
-    count, size = positions.shape[:2]
-    gram = np.empty((count, size, size), np.complex128)
-    launch(
-        integrate, (scenes, gram), Strip, (0, size, 0), np.dtype(np.float64), count, seconds_each, together=1
-    )
-    return torch.from_numpy(gram).to(receivers.positions.dtype.to_complex())
-
-
-def integrate(scenes: Scenes, gram: Any, memory: Any, start: int, stop: int) -> None:
+def integrate(scenes: Scenes, gram: Any, memory: Any, interrupt: int, start: int, stop: int) -> None:
+    """H_nm = ∫ h_n(s) conj(h_m(s)) ds, by a Gauss-Legendre product rule."""
     size = gram.shape[1]
     strip = _strip(memory, (0, size, 0))
     for scene in range(start, stop):
         points = scenes.orders[scene, 0] * scenes.orders[scene, 1]
         for first in range(0, points, STRIP * LANES):
+            if is_set(interrupt):
+                return
             length = _lay_out(scenes, scene, first, min(points - first, STRIP * LANES), strip)
             for n in range(size):
                 _respond(scenes, scene, n, strip, length, strip.responses[n])
@@ -97,6 +68,9 @@ def integrate(scenes: Scenes, gram: Any, memory: Any, start: int, stop: int) -> 
                     entry = complex(lane_sum(total.real), lane_sum(total.imag) if m < n else 0.0)
                     entry += gram[scene, n, m] if first else 0
                     gram[scene, m, n], gram[scene, n, m] = entry.conjugate(), entry
+
+
+KERNEL = Kernel("Gram matrices", integrate, Strip, together=1)
 
 
 @inlined

@@ -1,9 +1,12 @@
-"""Solve positive definite systems by A = L D Lᴴ, from lower triangles and with no search for pivots."""
+"""Solve positive definite systems by A = L D Lᴴ, the Cholesky factorisation without square roots.
 
-from capatorch.native.blocks import Block
-from capatorch.native.jit import inlined
-from capatorch.native.primitives import add_product, conj
-from capatorch.native.records import RECEIVERS, Record, complexes, reals
+Only lower triangles are read. Such matrices need no pivoting, so every lane runs the same instructions.
+"""
+
+from capatorch.native.compiler.blocks import Block
+from capatorch.native.compiler.jit import inlined
+from capatorch.native.compiler.primitives import add_product, conj
+from capatorch.native.compiler.records import RECEIVERS, Record, complexes, reals
 
 
 class Factor(Record):
@@ -47,9 +50,10 @@ def substitute(factor: Factor, x: Block, start: int) -> None:
 
 @inlined
 def substitute_forward(factor: Factor, x: Block, y: Block, leading_zeros: int, stop: int) -> None:
-    """What comes before `substitute` with a start of `stop`.
+    """Forward substitution through the first `stop` columns, for two vectors that start with zeros.
 
-    Taking two vectors halves the reading of L. They may be the same one.
+    With `substitute` from `stop` on and `substitute_backward`, it makes a whole solve. Taking two vectors
+    halves the reading of L. They may be the same one.
     """
     lower = factor.lower
     for i in range(leading_zeros + 1, factor.num_receivers):
@@ -64,7 +68,7 @@ def substitute_forward(factor: Factor, x: Block, y: Block, leading_zeros: int, s
 
 @inlined
 def substitute_backward(factor: Factor, x: Block, y: Block, stop: int) -> None:
-    """And what comes after it."""
+    """Back substitution through the first `stop` rows."""
     for i in range(stop - 1, -1, -1):
         x_total, y_total = x[i], y[i]
         for j in range(factor.num_receivers - 1, i, -1):

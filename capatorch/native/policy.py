@@ -1,35 +1,30 @@
 """When a kernel may run, and when that pays. Asking does not load Numba."""
 
+import importlib
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass
+from functools import cache
+from weakref import WeakSet
 
 import torch
 from torch import Tensor, nn
 from torch.autograd import forward_ad
 
-# About what it takes to load Numba, and a kernel from the disk.
-LOAD_SECONDS = 1.0
+# A job's work is the matrix entries that it updates. For this much, torch takes about as long as it takes to
+# load Numba and a stored kernel, or to compile one.
+WORK_TO_LOAD, WORK_TO_COMPILE = 7e6, 1e8
+
+# One member for each solver that `compile()` was called on, for as long as it lives.
+compiled_solvers: WeakSet[object] = WeakSet()
 
 _repeats = ContextVar("repeats", default=1)
 
 
-@dataclass
-class _Process:
-    """`asked`: `compile()` was called, so a wait is expected. `broken`: Numba does not work here."""
-
-    asked: bool = False
-    broken: bool = False
-
-
-process = _Process()
-
-
 def can_read(tensors: Iterable[Tensor]) -> bool:
     """Whether these are plain numbers in the CPU's memory, which no derivative or trace has to follow."""
-    if process.broken or torch.compiler.is_compiling() or torch.jit.is_tracing():
+    if torch.compiler.is_compiling() or torch.jit.is_tracing():
         return False
     # Most of torch.func's transforms also wrap the tensors that a kernel would write to.
     if not _is_plain(torch.empty(0, device="cpu")):
@@ -66,22 +61,25 @@ def repeats() -> int:
     return _repeats.get()
 
 
-def pays(seconds_in_torch: float, seconds_to_compile: float, is_ready: Callable[[], bool]) -> bool:
+def pays(work: float, is_ready: Callable[[], bool]) -> bool:
     """Whether a job is long enough for a kernel that nobody asked for. `is_ready` looks on the disk."""
-    if seconds_in_torch < LOAD_SECONDS:
-        return False
+    return work > WORK_TO_LOAD and numba_loads() and (work > WORK_TO_COMPILE or is_ready())
+
+
+@cache
+def numba_loads() -> bool:
     try:
-        return is_ready() or seconds_in_torch > seconds_to_compile
-    except ImportError as error:
-        give_up(error)
+        importlib.import_module("capatorch.native.compiler.launch")
+    except Exception as error:  # A missing library is an OSError, and a wrong version can be anything.
+        warn_of(error)
         return False
+    return True
 
 
-class KernelError(ImportError):
+class KernelError(RuntimeError):
     """A kernel could not be compiled."""
 
 
-def give_up(error: ImportError) -> None:
-    process.broken = True
-    cause = " ".join(str(error).split())[:300]
+def warn_of(error: Exception) -> None:
+    cause = " ".join(str(error).split())[:300] or type(error).__name__
     warnings.warn(f"Numba does not work here, so capatorch runs eagerly in torch: {cause}", stacklevel=2)

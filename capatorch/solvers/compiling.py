@@ -6,7 +6,7 @@ import pickle
 import warnings
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -15,21 +15,9 @@ from capatorch._utils.arguments import whole_number
 from capatorch.native import policy
 from capatorch.problem import Problem
 from capatorch.solution import Solution
-
-if TYPE_CHECKING:
-    from capatorch.solvers.base import Solver
+from capatorch.solvers.kernels import has_kernel, settings_of, solve_in_kernel
 
 Module = TypeVar("Module", bound=nn.Module)
-
-COMPILE_SECONDS = 15.0
-
-# Rough seconds for one problem of 11 receivers: in torch, and in the kernel.
-SECONDS = {
-    "capatorch.nn.unrolled.UnrolledFPBCD": (7e-5, 6e-6),
-    "capatorch.solvers.accelerated.AcceleratedFP": (1.2e-4, 1e-5),
-    "capatorch.solvers.fpbcd.FPBCD": (4e-3, 2e-4),
-    "capatorch.solvers.multistart.MultiStart": (4e-3, 2e-4),
-}
 
 
 class Compiled:
@@ -42,6 +30,8 @@ class Compiled:
     def __init__(self, options: dict[str, Any] | None) -> None:
         self.options = options
         self._traced: Callable[..., Solution] | None = None
+        if options is not None:
+            policy.compiled_solvers.add(self)
 
     def __reduce__(self) -> tuple:
         try:
@@ -50,17 +40,16 @@ class Compiled:
             return Compiled, (None,)
         return Compiled, (self.options,)
 
-    def __call__(self, solver: "Solver", problem: Problem, start: Tensor | None, history: bool) -> Solution:
+    def __call__(self, solver: Any, problem: Problem, start: Tensor | None, history: bool) -> Solution:
         tensors = [problem.gram, problem.power, problem.noise, problem.weights]
         tensors += [] if start is None else [start]
-        if not history and _name(solver) in SECONDS and problem.is_paper_model and policy.can_read(tensors):
-            try:
-                from capatorch.native import solvers as native
-
-                if (job := native.job_of(solver, problem, start is not None)) is not None:
-                    return native.solve(job, problem, start, _seconds(solver, problem)[1])
-            except ImportError as error:
-                policy.give_up(error)
+        if not history and policy.can_read(tensors):
+            settings = settings_of(solver, problem, start is not None)
+            if settings is not None and policy.numba_loads():
+                try:
+                    return solve_in_kernel(settings, problem, start)
+                except policy.KernelError as error:
+                    policy.warn_of(error)
         if self.options is not None and _is_for_torch_compile(solver, problem, self.options, tensors):
             try:
                 return self._trace(solver, problem, start, history)
@@ -72,7 +61,7 @@ class Compiled:
                 return solution
         return solver._solve_in_torch(problem, start, history)
 
-    def _trace(self, solver: "Solver", *arguments: Any) -> Solution:
+    def _trace(self, solver: Any, *arguments: Any) -> Solution:
         if self._traced is None:
             self._traced = torch.compile(type(solver)._solve_in_torch, **(self.options or {}))
         with _compiling_backward_at_once():
@@ -100,7 +89,6 @@ def switch_on(batch_size: int | None, options: dict[str, Any]) -> Compiled | Non
         )
     if options.get("disable"):
         return None
-    policy.process.asked = True
     return Compiled({name: value for name, value in options.items() if name in known})
 
 
@@ -116,24 +104,24 @@ def compiled_if_worthwhile(solver: Module, problem: Problem, total: int | None =
         problem: a batch like those that it will get.
         total: how many problems the whole job has; by default those of this batch.
     """
-    if _name(solver) not in SECONDS or not (problem.gram.is_cpu and problem.is_paper_model):
+    with torch.no_grad():
+        settings = settings_of(solver, problem) if has_kernel(solver) and problem.gram.is_cpu else None
+    if settings is None:
         return solver
 
     def is_ready() -> bool:
-        from capatorch.native import cache, solvers
+        from capatorch.native import solving
 
-        with torch.no_grad():
-            job = solvers.job_of(solver, problem)
-        return job is not None and cache.is_ready(job.function, solvers.PRECISIONS[problem.dtype][0])
+        return solving.is_ready(settings, problem.dtype)
 
     count = problem.power.numel() if total is None else total
-    worthwhile = policy.pays(count * _seconds(solver, problem)[0], COMPILE_SECONDS, is_ready)
+    worthwhile = policy.pays(count * settings.systems * problem.gram.shape[-1] ** 2, is_ready)
     return with_kernels(solver) if worthwhile else solver
 
 
 def with_kernels(solver: Module) -> Module:
     """`solver` if it is compiled or has no kernel, and otherwise a twin that shares its weights."""
-    if _name(solver) not in SECONDS or solver._compiled is not None:
+    if not has_kernel(solver) or solver._compiled is not None:
         return solver
     twin = copy.copy(solver)
     vars(twin)["_compiled"] = Compiled(None)
@@ -141,13 +129,10 @@ def with_kernels(solver: Module) -> Module:
 
 
 def _is_for_torch_compile(
-    solver: "Solver", problem: Problem, options: dict[str, Any], tensors: list[Tensor]
+    solver: Any, problem: Problem, options: dict[str, Any], tensors: list[Tensor]
 ) -> bool:
-    from capatorch.solvers.base import is_built_in
-    from capatorch.solvers.iterative import IterativeSolver
-
     # A loop that runs until its samples converge would be traced anew at every step.
-    if type(solver).solve is IterativeSolver.solve or problem.gram.is_meta:
+    if type(solver).solve.__module__ == "capatorch.solvers.iterative" or problem.gram.is_meta:
         return False
     if not is_built_in(solver):
         return True
@@ -160,12 +145,9 @@ def _is_for_torch_compile(
     return not problem.gram.is_cpu or (gradients and bool(options))
 
 
-def _name(solver: nn.Module) -> str:
-    return f"{type(solver).__module__}.{type(solver).__name__}"
-
-
-def _seconds(solver: nn.Module, problem: Problem) -> list[float]:
-    growth = ((problem.gram.shape[-1] + 2) / 13) ** 2.3
-    # The exact multiplier is what makes a layer dear.
-    growth *= 5 if vars(solver).get("multiplier") == "bisection" else 1
-    return [seconds * growth for seconds in SECONDS[_name(solver)]]
+def is_built_in(solver: nn.Module) -> bool:
+    """Whether calling `solver` runs no class of the user's."""
+    return all(
+        type(module) in (nn.Linear, nn.ModuleList) or type(module).__module__.startswith("capatorch.")
+        for module in solver.modules()
+    )

@@ -1,9 +1,11 @@
+from weakref import WeakSet
+
 import pytest
 
 from capatorch.native import policy
 
 
 @pytest.fixture(autouse=True)
-def fresh_process(monkeypatch):
-    """What `compile()` switches on for the process must not reach other tests."""
-    monkeypatch.setattr(policy, "process", policy._Process())
+def no_compiled_solvers(monkeypatch):
+    """A solver that another test left alive would send Gram matrices to the kernel."""
+    monkeypatch.setattr(policy, "compiled_solvers", WeakSet())

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import capatorch.native
-from capatorch.native import cache
+from capatorch.native.compiler import cache
 
 DOUBLE = np.dtype(np.float64)
 ENTRY = """
@@ -19,7 +19,7 @@ def toy(values):
 """
 PART = """
 from toy_constant import CONSTANT
-from capatorch.native.jit import kernel
+from capatorch.native.compiler.jit import kernel
 
 @kernel
 def amount():
@@ -54,26 +54,37 @@ def start_process(tmp_path, monkeypatch):
 
 def run(function):
     values = np.zeros(1)
-    cache.machine_code(function, DOUBLE, (values,))(values)
+    cache.machine_code(function, DOUBLE, (values,), "toys")(values)
     return values[0]
 
 
 def test_a_kernel_is_found_again_until_a_file_or_a_constant_changes(start_process):
     assert not cache.is_ready(start_process(), DOUBLE)
     assert run(start_process()) == 11
-    with mock.patch("capatorch.native.jit._Translation", side_effect=AssertionError):
+    with mock.patch("capatorch.native.compiler.jit._Translation", side_effect=AssertionError):
         again = start_process()
         assert cache.is_ready(again, DOUBLE) and run(again) == 11
     assert run(start_process(addend=20)) == 21
     assert run(start_process(constant=2)) == 12
 
 
-def test_a_damaged_cache_is_replaced(start_process, tmp_path):
+@pytest.mark.parametrize("pattern", ["*.nbc", "*.nbi", "sha256"])
+def test_a_damaged_cache_is_never_loaded_but_replaced(start_process, tmp_path, pattern):
     run(start_process())
-    for path in (tmp_path / "cache").rglob("*.nbc"):
-        path.write_bytes(path.read_bytes()[:100])
-    assert run(start_process()) == 11
-    assert not cache.is_ready(start_process(), DOUBLE)
+    (path,) = (tmp_path / "cache").rglob(pattern)
+    content = path.read_bytes()
+    path.write_bytes(content[:40] + bytes(len(content) // 2) + content[40 + len(content) // 2 :])
+    function = start_process()
+    assert not cache.is_ready(function, DOUBLE)
+    assert run(function) == 11 and cache.is_ready(start_process(), DOUBLE)
+
+
+def test_only_a_terminal_is_told_and_only_of_a_first_compilation(start_process, capsys, monkeypatch):
+    run(start_process(constant=3))
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    run(start_process())
+    run(start_process())
+    assert capsys.readouterr().err.count("compiling its kernel for toys") == 1
 
 
 def test_nothing_is_written_beside_the_source_even_with_no_other_place(start_process, tmp_path):

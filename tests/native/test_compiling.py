@@ -1,9 +1,12 @@
 """Which path a compiled solver takes, and that it stays an ordinary module."""
 
 import copy
+import os
 import pickle
+import signal
 import subprocess
 import sys
+import threading
 
 import pytest
 import torch
@@ -12,8 +15,10 @@ from torch.autograd import forward_ad
 from torch.testing import assert_close
 
 import capatorch as ct
-from capatorch.native import cache, policy
+from capatorch.native import policy
+from capatorch.native.compiler import cache
 from capatorch.solvers.compiling import compiled_if_worthwhile
+from capatorch.solvers.kernels import settings_of
 from tests.native.helpers import compiled, in_kernel
 from tests.solvers.helpers import from_matrix, gaussian, shaken
 
@@ -173,9 +178,52 @@ def test_without_a_working_numba_it_says_so_and_runs_eagerly(monkeypatch):
     def broken(*_):
         raise policy.KernelError("no LLVM")
 
-    monkeypatch.setattr("capatorch.native.launch.machine_code", broken)
+    monkeypatch.setattr("capatorch.native.compiler.launch.machine_code", broken)
     with pytest.warns(UserWarning, match="runs eagerly in torch: no LLVM"):
         assert torch.equal(compiled(ct.AcceleratedFP())(PROBLEM).wssr, ct.AcceleratedFP()(PROBLEM).wssr)
+
+
+def test_a_numba_that_raises_anything_on_loading_costs_one_warning(tmp_path):
+    (tmp_path / "numba.py").write_text("raise OSError('no such library')")
+    script = (
+        "import capatorch as ct\n"
+        "from capatorch.solvers.compiling import compiled_if_worthwhile\n"
+        "solver, problem = ct.UnrolledFPBCD.pretrained(), ct.Scenario().sample(2)\n"
+        "assert compiled_if_worthwhile(solver, problem, 10**9) is solver\n"
+        "solver.compile()\n"
+        "assert solver(ct.Scenario().sample(200)).wssr.min() > 0"
+    )
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(tmp_path), *sys.path])}
+    done = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True, text=True)
+    assert done.returncode == 0 and done.stderr.count("eagerly in torch: no such library") == 1
+
+
+def test_ctrl_c_ends_a_kernel_that_would_run_for_hours():
+    in_kernel(compiled(ct.AcceleratedFP()), PROBLEM)
+    endless, threads = (
+        compiled(ct.AcceleratedFP(max_iterations=10**12, tolerance=None)),
+        threading.enumerate(),
+    )
+    threading.Timer(0.2, signal.raise_signal, [signal.SIGINT]).start()
+    with pytest.raises(KeyboardInterrupt):
+        in_kernel(endless, PROBLEM)
+    for thread in set(threading.enumerate()) - set(threads):
+        thread.join(60)
+        assert not thread.is_alive()
+
+
+def test_a_subclass_never_gets_its_parents_kernel():
+    class Idle(ct.AcceleratedFP):
+        def _step(self):
+            return lambda problem, point: point
+
+    class Neutral(nn.Linear):
+        def forward(self, inputs):
+            return 0 * super().forward(inputs)
+
+    altered = network().requires_grad_(False)
+    altered.tweaks[0].decode.__class__ = Neutral
+    assert settings_of(Idle(), PROBLEM) is None and settings_of(altered, PROBLEM) is None
 
 
 @pytest.mark.parametrize(("ready", "least"), [(True, 10**5), (False, 10**7)])

@@ -7,7 +7,7 @@ import torch
 from torch.testing import assert_close
 
 import capatorch as ct
-from capatorch.native import policy
+from tests.native.helpers import compiled
 
 APERTURE = {"width": 0.5, "height": 0.3, "frequency": 2.4e9}
 USERS, EAVESDROPPERS = ct.Scenario(num_users=3, num_eavesdroppers=2, z_range=(0.3, 20.0)).sample_positions(7)
@@ -19,8 +19,9 @@ def gram(aperture, users=USERS, eavesdroppers=EAVESDROPPERS, **options):
 
 @pytest.fixture
 def switch_on(monkeypatch):
-    monkeypatch.setattr("capatorch.channels.compiling.LEAST_SECONDS", 0.0)
-    return lambda: setattr(policy.process, "asked", True)
+    monkeypatch.setattr("capatorch.channels.compiling.FEWEST_RESPONSES", 0.0)
+    alive = []
+    return lambda: alive.append(compiled(ct.RZF()))
 
 
 @pytest.mark.parametrize(
@@ -55,3 +56,15 @@ def test_a_bad_scene_changes_no_other_and_gradients_stay_with_torch(switch_on):
     spoiled = gram(aperture, users, validate=False)
     assert spoiled[2, 1].isnan().all() and torch.equal(spoiled[3:], gram(aperture)[3:])
     assert gram(aperture, USERS.clone().requires_grad_()).requires_grad
+
+
+def test_the_kernel_serves_only_while_a_compiled_solver_lives_and_no_subclass(switch_on):
+    class Doubled(ct.ContinuousAperture):
+        def _integrate(self, *arguments):
+            return 2 * super()._integrate(*arguments)
+
+    compiled(ct.RZF())
+    with mock.patch("capatorch.channels.compiling._integrate", side_effect=AssertionError):
+        plain = gram(ct.ContinuousAperture(**APERTURE))
+    switch_on()
+    assert_close(gram(Doubled(**APERTURE)), 2 * plain)

@@ -7,10 +7,10 @@ import sys
 import numpy as np
 from numba import njit
 
-from capatorch.native.arrays import gather, scatter
-from capatorch.native.elementary import exp, log, log1p, phasor
-from capatorch.native.lanes import LANES
-from capatorch.native.primitives import single
+from capatorch.native.compiler.arrays import gather, scatter
+from capatorch.native.compiler.elementary import exp, log, log1p, phasor
+from capatorch.native.compiler.lanes import LANES
+from capatorch.native.compiler.primitives import single
 
 
 @njit(error_model="numpy")
@@ -39,7 +39,7 @@ def test_elementary_functions_are_accurate_to_a_few_roundings():
 def test_a_cpu_without_avx_gives_the_answers_of_torch():
     script = (
         "import torch, capatorch as ct\n"
-        "from capatorch.native.lanes import LANES\n"
+        "from capatorch.native.compiler.lanes import LANES\n"
         "from tests.native.helpers import native\n"
         "solver, problem = ct.UnrolledFPBCD.pretrained(), ct.Scenario(power=1e-3).sample(11)\n"
         "assert LANES == 4\n"

@@ -180,8 +180,8 @@ def test_bad_samples_get_the_statuses_of_torch_and_change_no_other(build):
 def test_no_answer_depends_on_the_batch_or_the_threads(build, monkeypatch):
     problem, solver = random_problem(300, 4, 2), compiled(build())
     whole = in_kernel(solver, problem)
-    monkeypatch.setattr("capatorch.native.launch.SHORTEST_SHARE_SECONDS", 1e-9)
-    monkeypatch.setattr("capatorch.native.solvers.POOL_ENTRIES", 600)
+    monkeypatch.setattr("capatorch.native.compiler.launch.LEAST_SHARE", 1e-9)
+    monkeypatch.setattr("capatorch.native.solving.POOL_ENTRIES", 600)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
     for index in (7, slice(0, 0), slice(3, 20), slice(1, None, 7), torch.arange(300).flip(0).view(2, 3, 50)):
         part = in_kernel(solver, problem[index])

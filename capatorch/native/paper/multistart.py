@@ -7,19 +7,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from capatorch.native.beams import secrecy, total, transmit
-from capatorch.native.blocks import numbers
-from capatorch.native.iteration import iterate, update_prices
-from capatorch.native.jit import inlined, kernel
-from capatorch.native.lanes import LANES
-from capatorch.native.primitives import abs2, in_lane, where
-from capatorch.native.records import USERS, Record, nested, reals, with_users
-from capatorch.native.search import Selection
-from capatorch.native.starts import beams_for
-from capatorch.native.state import Beams, Scratch, UnitProblem
+from capatorch.native.compiler.blocks import numbers
+from capatorch.native.compiler.jit import inlined, kernel
+from capatorch.native.compiler.lanes import LANES
+from capatorch.native.compiler.primitives import abs2, in_lane, is_set, where
+from capatorch.native.compiler.records import USERS, Record, nested, reals, with_users
+from capatorch.native.paper.beams import secrecy, total, transmit
+from capatorch.native.paper.iteration import iterate, update_prices
+from capatorch.native.paper.search import Selection
+from capatorch.native.paper.starts import beams_for
+from capatorch.native.paper.state import Beams, Scratch, UnitProblem
 from capatorch.optim.beam_search import SWAPS_PER_USER
 from capatorch.optim.iteration import POWER_STEPS
-from capatorch.solvers.multistart import FADING_SHARE, TRIAL_STEPS
+
+TRIAL_STEPS, FADING_SHARE = 3, 1e-3
 
 # How many rounds' worth of tried sets are remembered. One that is forgotten only costs its trial again.
 ROUNDS_REMEMBERED = 4
@@ -60,7 +61,9 @@ def _size(members: Any) -> int:
 
 
 @kernel
-def search(problem: UnitProblem, selection: Selection, lane: int, effort: int, trial: Trial) -> Any:
+def search(
+    problem: UnitProblem, selection: Selection, lane: int, effort: int, trial: Trial, interrupt: int
+) -> Any:
     """[effort, K], the best sets for the problem in `lane`."""
     users = problem.num_users
     room = (effort * (1 + SWAPS_PER_USER) + 1) * users + 3
@@ -103,6 +106,8 @@ def search(problem: UnitProblem, selection: Selection, lane: int, effort: int, t
         for place in range(effort):
             lists.is_new[place] = False
         for first in range(0, waiting, LANES):
+            if is_set(interrupt):
+                return best
             small = with_users(trial, sizes[queue[first]])
             for slot in range(LANES):
                 members = candidates[queue[min(first + slot, waiting - 1)]]
@@ -185,7 +190,7 @@ def _keep_if_among_best(members: Any, value: float, lists: Lists) -> None:
 
 @inlined
 def _neighbours(problem: UnitProblem, lane: int, lists: Lists) -> int:
-    """List each new best set with one user flipped, alone or with a like user from the other side."""
+    """List each new best set with one user flipped, alone or with a correlated user from the other side."""
     users, gram, count = problem.num_users, problem.gram, 0
     for place in range(len(lists.best)):
         members = lists.best[place]
@@ -196,11 +201,11 @@ def _neighbours(problem: UnitProblem, lane: int, lists: Lists) -> int:
                     flipped = members[k] != (k in (user, partner))
                     lists.candidates[count, k] = flipped and in_lane(problem.weights[k] > 0, lane)
                 count += 1
-                # The next partner is the likest of those less alike than the last.
-                partner, likest = user, -1.0
+                # Partners come in falling order of their channel's correlation with the user's.
+                partner, highest = user, -1.0
                 for k in range(users):
-                    likeness = in_lane(abs2(gram[user, k]) / gram[k, k].real, lane)
-                    if members[k] != members[user] and likest < likeness < ceiling:
-                        partner, likest = k, likeness
-                ceiling = likest
+                    correlation = in_lane(abs2(gram[user, k]) / gram[k, k].real, lane)
+                    if members[k] != members[user] and highest < correlation < ceiling:
+                        partner, highest = k, correlation
+                ceiling = highest
     return count

@@ -13,7 +13,7 @@ from numba.core import cgutils
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin, models, register_model
 
-from capatorch.native.lanes import LANES, REGISTER_BYTES, LanesType, intrinsic, join, split
+from capatorch.native.compiler.lanes import LANES, REGISTER_BYTES, LanesType, intrinsic, join, split
 
 # For annotations.
 Block: TypeAlias = Any

@@ -2,14 +2,14 @@
 
 import math
 
-from capatorch.native.beams import power_merit, secrecy, share_out, transmit
-from capatorch.native.blocks import Block
-from capatorch.native.elementary import log1p
-from capatorch.native.jit import inlined, kernel
-from capatorch.native.lanes import Lanes, Mask
-from capatorch.native.primitives import full_like, negligible, single, where
-from capatorch.native.records import USERS, Record, reals, singles
-from capatorch.native.state import Beams, Prices
+from capatorch.native.compiler.blocks import Block
+from capatorch.native.compiler.elementary import log1p
+from capatorch.native.compiler.jit import inlined, kernel
+from capatorch.native.compiler.lanes import Lanes, Mask
+from capatorch.native.compiler.primitives import full_like, negligible, single, where
+from capatorch.native.compiler.records import USERS, Record, reals, singles
+from capatorch.native.paper.beams import power_merit, secrecy, share_out, transmit
+from capatorch.native.paper.state import Beams, Prices
 from capatorch.optim.selection import SADDLE_MARGIN, SADDLE_SINR, SADDLE_STAKE, SILENCING_MARGIN
 
 
@@ -24,7 +24,7 @@ class Rivalry(Record):
 
 @inlined
 def admit_users(beams: Beams, weights: Block) -> None:
-    """Ends with powers, for `transmit`."""
+    """One power step in which a silent user gets its water-filling power. `transmit` must follow."""
     transmit(beams, weights)
     for k in range(beams.num_users):
         merit, own = power_merit(beams, k), max(beams.directions.own[k], negligible(beams))
@@ -35,7 +35,10 @@ def admit_users(beams: Beams, weights: Block) -> None:
 
 @kernel
 def assess_rivalry(beams: Beams, rivalry: Rivalry) -> None:
-    """`overlap` and `nulling_cost`, in one pass over the pairs of users."""
+    """The users' squared partial correlations `overlap`, w_jk w_kj / (w_jj w_kk), and `nulling_cost`.
+
+    That is the weighted rate that the others would gain if they no longer had to null each user.
+    """
     vectors, cost, stake, scale = beams.directions.vectors, rivalry.nulling_cost, rivalry.stake, rivalry.scale
     for k in range(beams.num_users):
         scale[k] = 1 / max(vectors[k, k].real, negligible(beams))
@@ -51,11 +54,13 @@ def assess_rivalry(beams: Beams, rivalry: Rivalry) -> None:
 
 @inlined
 def _freed(beams: Beams, rivalry: Rivalry, k: int) -> Lanes:
+    """The weighted rate that user k's silence would bring the others, in nulls and in power."""
     return rivalry.nulling_cost[k] + beams.power_price * beams.power[k]
 
 
 @kernel
 def may_be_saddle(beams: Beams, weights: Block, value: Lanes, rivalry: Rivalry) -> Mask:
+    """Whether a weak user costs more than it brings. FP-BCD all but stops at such a point."""
     assess_rivalry(beams, rivalry)
     largest = full_like(value, 0)
     for k in range(beams.num_users):
@@ -68,7 +73,7 @@ def may_be_saddle(beams: Beams, weights: Block, value: Lanes, rivalry: Rivalry) 
 
 @kernel
 def silence_costliest(beams: Beams, weights: Block, rivalry: Rivalry, prices: Prices) -> None:
-    """Apply `silencing_factors` to `prices`."""
+    """Zero the prices of the user who most costs more than it brings. The best beam alone is kept."""
     assess_rivalry(beams, rivalry)
     alone, best_alone = rivalry.scale, full_like(beams.power_price, -math.inf)
     for k in range(beams.num_users):

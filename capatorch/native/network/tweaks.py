@@ -6,17 +6,13 @@ They read torch's own memory: `parameters` holds the address of each tensor in `
 import math
 from typing import Any
 
-from capatorch.native.blocks import Block, every_row, singles_at, transposed
-from capatorch.native.jit import inlined, kernel
-from capatorch.native.records import USERS, WIDTH, Record, nested, singles
-from capatorch.native.selection import Rivalry
-from capatorch.nn.features import FEATURES
-from capatorch.nn.tweaks import ScalarTweak
+from capatorch.native.compiler.blocks import Block, every_row, singles_at, transposed
+from capatorch.native.compiler.jit import inlined, kernel
+from capatorch.native.compiler.records import USERS, WIDTH, Record, nested, singles
+from capatorch.native.paper.selection import Rivalry
+from capatorch.native.settings import NUM_FEATURES, SCALAR_INPUTS
 
-NUM_FEATURES = len(FEATURES)
-SCALAR_INPUTS = ScalarTweak.INPUTS
 SINGLE_BYTES = 4
-
 
 # The floors of a layer with and without a ReLU.
 RELU, LINEAR = 0.0, -math.inf
@@ -34,13 +30,6 @@ class Activations(Record):
     everyone = singles(1, WIDTH)
     bias = singles(WIDTH)
     output_bias = singles(3)
-
-
-def parameter_shapes(width: int) -> list[tuple[int, ...]]:
-    """Of one tweak, in the order of its `parameters()`. Scalar tweaks have a `width` of zero."""
-    if width == 0:
-        return [(3,), (3, len(SCALAR_INPUTS))]
-    return [(width, NUM_FEATURES), (width,), (width, 2 * width), (width,), (width, width), (3, width), (3,)]
 
 
 @kernel
@@ -90,6 +79,7 @@ def scalar_tweak(parameters: Any, values: Activations) -> None:
 
 @inlined
 def network_tweak(parameters: Any, weights: Block, values: Activations) -> None:
+    """A graph layer: encode each user, mix in its rivals by overlap and everyone by weight, and decode."""
     users, width, hidden, mixed = values.num_users, values.width, values.hidden, values.mixed
     encode, encode_bias, combine, combine_bias = parameters[0], parameters[1], parameters[2], parameters[3]
     summarize, decode, decode_bias = parameters[4], parameters[5], parameters[6]

@@ -22,8 +22,8 @@ from numba.extending import (
     register_model,
 )
 
-from capatorch.native.blocks import BlockType, bytes_of, emit_load, emit_store
-from capatorch.native.lanes import LANES, LanesType, intrinsic
+from capatorch.native.compiler.blocks import BlockType, bytes_of, emit_load, emit_store
+from capatorch.native.compiler.lanes import LANES, LanesType, intrinsic
 
 # The sizes that shapes are made of. Every record has them as attributes.
 SIZES = USERS, RECEIVERS, WIDTH = "num_users", "num_receivers", "width"

@@ -2,13 +2,13 @@
 
 import math
 
-from capatorch.native.beams import least_price, power_merit, share_out, total, transmit
-from capatorch.native.blocks import Block
-from capatorch.native.directions import update_directions
-from capatorch.native.jit import inlined, kernel
-from capatorch.native.lanes import Lanes
-from capatorch.native.primitives import any_lane, by_precision, full_like, negligible, where
-from capatorch.native.state import Beams, Prices, Scratch, UnitProblem
+from capatorch.native.compiler.blocks import Block
+from capatorch.native.compiler.jit import inlined, kernel
+from capatorch.native.compiler.lanes import Lanes
+from capatorch.native.compiler.primitives import any_lane, by_precision, full_like, negligible, where
+from capatorch.native.paper.beams import least_price, power_merit, share_out, total, transmit
+from capatorch.native.paper.directions import update_directions
+from capatorch.native.paper.state import Beams, Prices, Scratch, UnitProblem
 from capatorch.optim.iteration import EXACT_FLOOR
 
 MOST_ROOT_STEPS = 40
@@ -16,6 +16,7 @@ MOST_ROOT_STEPS = 40
 
 @inlined
 def update_prices(beams: Beams, weights: Block, prices: Prices) -> None:
+    """WMMSE's receiver and weight updates: A_k, C_k, and the squared weight b_k² γ_k / I_k of the signal."""
     for k in range(beams.num_users):
         prices.interference[k], prices.leakage[k] = beams.interference_price[k], beams.leakage_price[k]
         prices.signal[k] = weights[k] * weights[k] * beams.sinr[k] / beams.interference[k]
@@ -26,10 +27,11 @@ def update_prices(beams: Beams, weights: Block, prices: Prices) -> None:
 def iterate(
     problem: UnitProblem, multiplier: Lanes, exact: bool, power_steps: int, beams: Beams, scratch: Scratch
 ) -> None:
-    """Write into `beams` the currents that `scratch.prices` call for.
+    """WMMSE's precoder update, w_k ∝ (λI + D_k² H)⁻¹ e_k with D_k² = diag(A_1 … A_K, C_k … C_k).
 
-    `multiplier` is λ in closed form. If `exact`, it is the first guess of a search for the root of
-    p(λ)^(−1/2) = 1. That function is concave and nearly straight, so a few secant steps find it.
+    `multiplier` is λ in closed form. If `exact`, it is the first guess of a search for the λ at which the
+    total power p(λ) is 1. Since p(λ)^(−1/2) is concave and nearly straight, a few secant steps find it.
+    Each of `power_steps` then multiplies the powers by their `power_merit`.
     """
     prices, tiny, users = scratch.prices, negligible(problem), problem.num_users
     floor = max(prices.least_multiplier, least_price(beams))

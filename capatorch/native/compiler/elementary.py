@@ -2,9 +2,9 @@
 
 import math
 
-from capatorch.native.jit import inlined
-from capatorch.native.lanes import Lanes
-from capatorch.native.primitives import (
+from capatorch.native.compiler.jit import inlined
+from capatorch.native.compiler.lanes import Lanes
+from capatorch.native.compiler.primitives import (
     by_precision,
     exponent_to_mantissa,
     from_parts,

@@ -9,7 +9,7 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from capatorch.native.lanes import (
+from capatorch.native.compiler.lanes import (
     LANES,
     LanesType,
     common_type,
@@ -97,6 +97,17 @@ def any_lane(_: Any, mask: Any) -> Any:
         return builder.icmp_unsigned("!=", bits, bits.type(0))
 
     return types.boolean(mask), lower
+
+
+@intrinsic
+def is_set(_: Any, address: Any) -> Any:
+    """Whether the byte at `address`, which another thread may write, is not zero."""
+
+    def lower(context: Any, builder: Any, _: Any, values: list[Any]) -> Any:
+        byte = builder.load_atomic(builder.inttoptr(values[0], cgutils.voidptr_t), "monotonic", 1)
+        return builder.icmp_unsigned("!=", byte, byte.type(0))
+
+    return types.boolean(types.intp), lower
 
 
 @intrinsic

@@ -5,7 +5,7 @@ from typing import Any
 from numba import types
 from numba.core import cgutils
 
-from capatorch.native.lanes import LANES, LanesType, intrinsic, join, split
+from capatorch.native.compiler.lanes import LANES, LanesType, intrinsic, join, split
 
 
 def _addresses(context: Any, builder: Any, signature: Any, values: list[Any]) -> list[Any]:

@@ -7,18 +7,26 @@ import torch
 
 from capatorch._utils.gram import HARMLESS_SHARE
 from capatorch._utils.limits import DIAGONAL_LOADING, MAX_SNR
-from capatorch.native.arrays import gather, scatter
-from capatorch.native.beams import total
-from capatorch.native.blocks import Block
-from capatorch.native.directions import fields_of
-from capatorch.native.elementary import LN2, log1p
+from capatorch.native.compiler.arrays import gather, scatter
+from capatorch.native.compiler.blocks import Block
+from capatorch.native.compiler.elementary import LN2, log1p
+from capatorch.native.compiler.jit import inlined, kernel
+from capatorch.native.compiler.lanes import Lanes
+from capatorch.native.compiler.primitives import (
+    abs2,
+    any_lane,
+    by_precision,
+    conj,
+    full_like,
+    negligible,
+    where,
+)
+from capatorch.native.compiler.records import RECEIVERS, USERS, Record, reals
 from capatorch.native.hermitian import substitute
-from capatorch.native.jit import inlined, kernel
-from capatorch.native.lanes import Lanes
-from capatorch.native.primitives import abs2, any_lane, by_precision, conj, full_like, negligible, where
-from capatorch.native.records import RECEIVERS, USERS, Record, reals
-from capatorch.native.starts import factorize_gram
-from capatorch.native.state import Beams, Scratch, UnitProblem
+from capatorch.native.paper.beams import total
+from capatorch.native.paper.directions import fields_of
+from capatorch.native.paper.starts import factorize_gram
+from capatorch.native.paper.state import Beams, Scratch, UnitProblem
 from capatorch.solution import Status
 
 SINGLE_LOADING, DOUBLE_LOADING = DIAGONAL_LOADING[torch.float32], DIAGONAL_LOADING[torch.float64]
@@ -71,19 +79,20 @@ def load(inputs: Inputs, first: int, problem: UnitProblem, units: Units, beams: 
     for k in range(users):
         units.weights[k] = weight = gather(inputs.weights, first, (k,))
         valid &= (weight >= 0) & (weight < math.inf)
-    probe = full_like(gram[0, 0], 0)
+    # One NaN or infinity among the inputs spoils their sum.
+    checksum = full_like(gram[0, 0], 0)
     for i in range(size):
         for j in range(size):
             entry = gather(inputs.gram, first, (i, j))
             gram[i, j] = entry * (scale[i] * scale[j])
-            probe += entry
+            checksum += entry
     for i in range(size):
         scale[i] *= math.sqrt(budget)
         for k in range(users if len(inputs.warm_start) else 0):
             entry = gather(inputs.warm_start, first, (i, k))
             beams.directions.vectors[k, i] = entry * ((gram[i, i].real > negligible(problem)) / scale[i])
-            probe += entry
-    valid &= abs(probe.real + probe.imag) < math.inf
+            checksum += entry
+    valid &= abs(checksum.real + checksum.imag) < math.inf
     units.budget, units.valid = budget, full_like(budget, valid)
     if any_lane(~valid):
         for i in range(size):
@@ -96,6 +105,7 @@ def load(inputs: Inputs, first: int, problem: UnitProblem, units: Units, beams: 
 
 @inlined
 def regularize(problem: UnitProblem, units: Units) -> None:
+    """Raise the diagonal, since H may be singular, and give users without a path the weight zero."""
     users, size = problem.num_users, problem.num_receivers
     share = by_precision(problem, SINGLE_LOADING, DOUBLE_LOADING) * max(1, size / 12)
     for i in range(size):
@@ -112,16 +122,16 @@ def regularize(problem: UnitProblem, units: Units) -> None:
 
 @inlined
 def to_coefficients(problem: UnitProblem, beams: Beams, scratch: Scratch) -> Block:
-    """The vectors at their powers, and without a null-space part that would swamp the true power."""
+    """The vectors at their powers, less any part in H's null space, whose rounding would swamp the power."""
     users, size, vectors = problem.num_users, problem.num_receivers, beams.directions.vectors
-    fictitious = full_like(beams.power_price, 0)
+    loading_power = full_like(beams.power_price, 0)
     for k in range(users):
         squared = beams.power[k] / beams.directions.norm[k]
         amplitude = where(squared > 0, math.sqrt(squared), 0)
         for i in range(size):
             vectors[k, i] *= amplitude
-            fictitious += abs2(vectors[k, i]) * problem.loading[i]
-    needed, null_part = fictitious > HARMLESS_SHARE, scratch.fields[0]
+            loading_power += abs2(vectors[k, i]) * problem.loading[i]
+    needed, null_part = loading_power > HARMLESS_SHARE, scratch.fields[0]
     if any_lane(needed):
         factorize_gram(problem, scratch)
         for k in range(users):

@@ -2,13 +2,13 @@
 
 import math
 
-from capatorch.native.blocks import Block
-from capatorch.native.elementary import log1p
-from capatorch.native.jit import inlined, kernel
-from capatorch.native.lanes import Lanes
-from capatorch.native.primitives import epsilon, full_like, negligible, where
-from capatorch.native.records import Record
-from capatorch.native.state import Beams
+from capatorch.native.compiler.blocks import Block
+from capatorch.native.compiler.elementary import log1p
+from capatorch.native.compiler.jit import inlined, kernel
+from capatorch.native.compiler.lanes import Lanes
+from capatorch.native.compiler.primitives import epsilon, full_like, negligible, where
+from capatorch.native.compiler.records import Record
+from capatorch.native.paper.state import Beams
 from capatorch.optim.beams import POWER_PRICE_FLOOR
 
 
@@ -22,13 +22,19 @@ def total(values: Block, length: int) -> Lanes:
 
 @inlined
 def least_price(like: Record) -> Lanes:
-    """negligible^1.25, whose reciprocal's square still fits."""
+    """The floor of λ: tiny, but 1 / λ² does not overflow."""
     return negligible(like) * math.sqrt(math.sqrt(negligible(like)))
 
 
 @kernel
 def transmit(beams: Beams, weights: Block) -> None:
-    """Fill in the rest of `beams` from its directions and powers."""
+    """Fill in the rest of `beams` from its directions and powers. With the signal power S_k:
+
+    signal_value        b_k / (S_k + I_k)
+    interference_price  A_k = b_k γ_k / (S_k + I_k), WMMSE's weight times |receiver|²
+    leakage_price       C_k = b_k / (1 + Γ_k)
+    power_price         λ = Σ (A_k − C_k Γ_k), which is exact at a stationary point
+    """
     directions, tiny = beams.directions, negligible(beams)
     gain = loss = full_like(tiny, 0)
     for k in range(beams.num_users):
@@ -56,11 +62,13 @@ def _merit_at(power_price: Lanes, beams: Beams, k: int) -> Lanes:
 
 @inlined
 def power_merit(beams: Beams, k: int) -> Lanes:
+    """What more power brings beam k, over its cost in interference, leakage and budget. 1 at an optimum."""
     return _merit_at(beams.power_price, beams, k)
 
 
 @kernel
 def power_gap(beams: Beams, weights: Block) -> Lanes:
+    """What the objective would gain if each beam in use water-filled against its costs. 0 if stationary."""
     price = gap = full_like(weights[0], 0)
     for k in range(beams.num_users):
         price += beams.interference_price[k] - beams.leakage_price[k] * beams.leaked[k]
@@ -102,5 +110,6 @@ def objectives(beams: Beams, weights: Block) -> tuple[Lanes, Lanes]:
 
 @inlined
 def keep_secure_power(beams: Beams, weights: Block) -> None:
+    """Switch off the beams that leak more than they deliver."""
     for k in range(beams.num_users):
         beams.power[k] *= (beams.sinr[k] > beams.leaked[k]) & (weights[k] > 0)

@@ -1,13 +1,14 @@
-"""The sweep operator on a Hermitian matrix. Sweeping every index gives minus the inverse.
+"""The sweep operator on a Hermitian matrix (Goodnight, 1979). Sweeping every index gives minus the inverse.
 
+Sweeping p is the rank-one update A_ij −= A_ip A_pj / A_pp, with A_ip /= A_pp and A_pp = −1 / A_pp.
 Each function works on the first `columns` columns of the first `rows` rows.
 """
 
-from capatorch.native.blocks import numbers
-from capatorch.native.jit import inlined, kernel
-from capatorch.native.lanes import LANES, Lanes
-from capatorch.native.primitives import abs2, add_product, conj, in_lane, where
-from capatorch.native.records import RECEIVERS, Record, complexes, reals
+from capatorch.native.compiler.blocks import numbers
+from capatorch.native.compiler.jit import inlined, kernel
+from capatorch.native.compiler.lanes import LANES, Lanes
+from capatorch.native.compiler.primitives import abs2, add_product, conj, in_lane, where
+from capatorch.native.compiler.records import RECEIVERS, Record, complexes, reals
 
 
 class Swept(Record):

@@ -1,28 +1,30 @@
-"""A tabu walk over sets of users, as in `optim/walk.py`: the matrix in double precision, scores in single.
+"""A tabu search (Glover, 1989) over sets of users, as in `optim/walk.py`. One sweep adds or removes a user.
 
-The eavesdroppers' rows of the swept matrix are the leaks. Sets are ones and zeros.
+The swept matrix has the pivot −1 / (1 + γ_k) for a served user, and for any other the 1 + γ_k that it would
+get. Its eavesdroppers' rows hold the leaked fields. It is kept in double precision, and scores in single.
+Sets are ones and zeros.
 """
 
 import math
 
-from capatorch.native.blocks import Block
-from capatorch.native.elementary import log
-from capatorch.native.jit import inlined, kernel
-from capatorch.native.lanes import Lanes, Mask
-from capatorch.native.primitives import abs2, full_like, single, where
-from capatorch.native.records import RECEIVERS, USERS, Record, reals, singles
-from capatorch.native.sweeps import Swept, sweep_one
+from capatorch.native.compiler.blocks import Block
+from capatorch.native.compiler.elementary import log
+from capatorch.native.compiler.jit import inlined, kernel
+from capatorch.native.compiler.lanes import Lanes, Mask
+from capatorch.native.compiler.primitives import abs2, full_like, single, where
+from capatorch.native.compiler.records import RECEIVERS, USERS, Record, reals, singles
+from capatorch.native.paper.sweeps import Swept, sweep_one
 from capatorch.optim.walk import LEAST_QUIET, LONGEST_ADDITION_TENURE, REMOVAL_TENURE
 
 
 class Walk(Record):
-    """The first four fields are the scene, which the caller sets."""
+    """The caller sets the first four fields: b_k, the uplink power, `quiet`, and the scale of the leakage."""
 
     always_double = True
     weights = singles(USERS)
     power = singles(USERS)
     quiet = singles(USERS)
-    exposure = singles(USERS)
+    leakage_scale = singles(USERS)
 
     members = singles(USERS)
     free_from = singles(USERS)
@@ -33,7 +35,7 @@ class Walk(Record):
     inverse_pivots = reals(USERS)
     is_member = reals(USERS)
     spent = reals(USERS)
-    # Rows longer than needed, since with 2^n users a column would fall into few of the cache's sets.
+    # Padded rows: with 2^n users, the entries of a column would evict each other from the cache.
     errors = singles(USERS, RECEIVERS)
 
 
@@ -43,7 +45,7 @@ def search_rounds(num_users: int) -> int:
 
 
 @kernel
-def walk(matrix: Swept, shuns_best_start: Mask, state: Walk, best: Block) -> Lanes:
+def walk(matrix: Swept, skips_best_first_move: Mask, state: Walk, best: Block) -> Lanes:
     """Leave the best set in `best`, and return its score."""
     users, members, best_score = state.num_users, state.members, single(-math.inf)
     for k in range(users):
@@ -68,7 +70,7 @@ def walk(matrix: Swept, shuns_best_start: Mask, state: Walk, best: Block) -> Lan
         user = _best_move(round_, best_score, state)
         if round_ == 0:
             for k in range(users):
-                state.scores[k] -= where(shuns_best_start & (user == k), single(1e5), 0)
+                state.scores[k] -= where(skips_best_first_move & (user == k), single(1e5), 0)
             user = _best_move(round_, best_score, state)
         tenure = single(1)
         for longer in range(2, LONGEST_ADDITION_TENURE + 1):
@@ -101,7 +103,7 @@ def _look_ahead(matrix: Swept, state: Walk) -> None:
         for i in range(users, state.num_receivers):
             leaking += abs2(matrix.lower[i, k])
         loudness = 1 / max(single(1 - leaking / max(spent[k], 1e-300)), LEAST_QUIET)
-        state.gain[k], state.leaked[k] = state.quiet[k] * loudness, state.exposure[k] * (loudness - 1)
+        state.gain[k], state.leaked[k] = state.quiet[k] * loudness, state.leakage_scale[k] * (loudness - 1)
 
 
 @inlined
@@ -113,7 +115,7 @@ def _ratio(error: Lanes, gain: Lanes, leaked: Lanes, total_power: Lanes) -> Lane
 
 @inlined
 def _score_moves(size: Lanes, total: Lanes, state: Walk) -> None:
-    """In several short loops: the processor overlaps their turns, but not those of one long loop."""
+    """The score of the set after each user's move. Several short loops pipeline better than one long one."""
     users, scores = state.num_users, state.scores
     for k in range(users):
         leaves = state.members[k] > 0
@@ -137,6 +139,6 @@ def _best_move(round_: int, best_score: Lanes, state: Walk) -> Lanes:
     for k in range(state.num_users):
         score = state.scores[k]
         tabu = (state.free_from[k] > round_) & (score <= best_score + 1e-5 * abs(best_score))
-        rank = where(tabu, score - 1e9 * state.free_from[k], score)
-        top, user = max(top, rank), where(rank > top, k, user)
+        priority = where(tabu, score - 1e9 * state.free_from[k], score)
+        top, user = max(top, priority), where(priority > top, k, user)
     return user

@@ -2,14 +2,14 @@
 
 import math
 
-from capatorch.native.beams import power_merit
-from capatorch.native.blocks import Block
-from capatorch.native.elementary import exp, log, log1p
-from capatorch.native.jit import inlined, kernel
-from capatorch.native.lanes import Lanes
-from capatorch.native.primitives import full_like, single
-from capatorch.native.selection import Rivalry, assess_rivalry
-from capatorch.native.state import Beams, UnitProblem
+from capatorch.native.compiler.blocks import Block
+from capatorch.native.compiler.elementary import exp, log, log1p
+from capatorch.native.compiler.jit import inlined, kernel
+from capatorch.native.compiler.lanes import Lanes
+from capatorch.native.compiler.primitives import full_like, single
+from capatorch.native.paper.beams import power_merit
+from capatorch.native.paper.selection import Rivalry, assess_rivalry
+from capatorch.native.paper.state import Beams, UnitProblem
 
 
 @inlined

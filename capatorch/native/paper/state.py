@@ -1,20 +1,34 @@
 """The records that the kernels pass on. They are those of `optim/`, with lanes in place of the batch axis."""
 
+from capatorch.native.compiler.jit import inlined
+from capatorch.native.compiler.lanes import Mask
+from capatorch.native.compiler.primitives import where
+from capatorch.native.compiler.records import (
+    RECEIVERS,
+    USERS,
+    Record,
+    as_lanes,
+    as_numbers,
+    complexes,
+    nested,
+    reals,
+)
 from capatorch.native.hermitian import Factor
-from capatorch.native.jit import inlined
-from capatorch.native.lanes import Mask
-from capatorch.native.primitives import where
-from capatorch.native.records import RECEIVERS, USERS, Record, as_lanes, as_numbers, complexes, nested, reals
 
 
 class UnitProblem(Record):
+    """At unit noise and budget, with weights that sum to 1. `gram` includes the diagonal `loading`."""
+
     gram = complexes(RECEIVERS, RECEIVERS)
     weights = reals(USERS)
     loading = reals(RECEIVERS)
 
 
 class Directions(Record):
-    """The beam is the first index here, so that each beam's numbers lie together."""
+    """Each beam's coefficients w_k as a row, with w_kᴴ H w_k as `norm`, and its gains at unit power.
+
+    `own` is at its user, `cross[k, j]` at user j, and `leak` at all eavesdroppers together.
+    """
 
     vectors = complexes(USERS, RECEIVERS)
     norm = reals(USERS)
@@ -24,6 +38,8 @@ class Directions(Record):
 
 
 class Beams(Record):
+    """One iterate: p_k, γ_k, I_k and Γ_k, and the slopes of the objective, which `transmit` defines."""
+
     directions = nested(Directions)
     power = reals(USERS)
     sinr = reals(USERS)
@@ -36,6 +52,8 @@ class Beams(Record):
 
 
 class Prices(Record):
+    """The weights of the quadratic problem that one iteration solves. See `update_prices`."""
+
     interference = reals(USERS)
     leakage = reals(USERS)
     signal = reals(USERS)

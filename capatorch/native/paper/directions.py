@@ -2,12 +2,12 @@
 
 import math
 
-from capatorch.native.blocks import Block
+from capatorch.native.compiler.blocks import Block
+from capatorch.native.compiler.jit import inlined, kernel
+from capatorch.native.compiler.lanes import Lanes
+from capatorch.native.compiler.primitives import abs2, add_product, conj, full_like, negligible
 from capatorch.native.hermitian import eliminate, substitute, substitute_backward, substitute_forward
-from capatorch.native.jit import inlined, kernel
-from capatorch.native.lanes import Lanes
-from capatorch.native.primitives import abs2, add_product, conj, full_like, negligible
-from capatorch.native.state import Directions, Prices, Scratch, UnitProblem
+from capatorch.native.paper.state import Directions, Prices, Scratch, UnitProblem
 
 
 @inlined

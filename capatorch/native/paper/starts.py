@@ -2,20 +2,17 @@
 
 import math
 
-from capatorch.native.beams import share_out, total, transmit
-from capatorch.native.blocks import Block
-from capatorch.native.directions import dot, measure, split_gains, update_directions
+from capatorch.native.compiler.blocks import Block
+from capatorch.native.compiler.jit import inlined, kernel
+from capatorch.native.compiler.primitives import abs2, conj, full_like, negligible, where
 from capatorch.native.hermitian import eliminate, substitute
-from capatorch.native.jit import inlined, kernel
-from capatorch.native.primitives import abs2, conj, full_like, negligible, where
-from capatorch.native.search import Selection, select_users
-from capatorch.native.selection import admit_users
-from capatorch.native.state import Beams, Scratch, UnitProblem
+from capatorch.native.paper.beams import share_out, total, transmit
+from capatorch.native.paper.directions import dot, measure, split_gains, update_directions
+from capatorch.native.paper.search import Selection, select_users
+from capatorch.native.paper.selection import admit_users
+from capatorch.native.paper.state import Beams, Scratch, UnitProblem
+from capatorch.native.settings import MRT, RZF, SEARCH, WARM, ZF
 from capatorch.optim.starts import FICTITIOUS_SHARE, NULLING_SNR
-
-# The named starts, and their numbers in the kernels. SERVED is `beams_for` the set in `beams.power`.
-STARTS = "search", "rzf", "zf", "mrt"
-SEARCH, RZF, ZF, MRT, WARM, SERVED = range(6)
 
 
 @inlined
@@ -49,6 +46,7 @@ def equal_shares(weights: Block, beams: Beams) -> None:
 
 @inlined
 def matched_beams(problem: UnitProblem, beams: Beams, scratch: Scratch) -> None:
+    """MRT at equal powers."""
     for k in range(problem.num_users):
         for i in range(problem.num_receivers):
             beams.directions.vectors[k, i] = 1.0 if i == k else 0.0
@@ -59,6 +57,7 @@ def matched_beams(problem: UnitProblem, beams: Beams, scratch: Scratch) -> None:
 
 @inlined
 def regularized_beams(problem: UnitProblem, beams: Beams, scratch: Scratch) -> None:
+    """RZF at equal powers."""
     equal_shares(problem.weights, beams)
     for k in range(problem.num_users):
         scratch.prices.interference[k] = scratch.prices.leakage[k] = beams.power[k]
@@ -67,7 +66,7 @@ def regularized_beams(problem: UnitProblem, beams: Beams, scratch: Scratch) -> N
 
 @inlined
 def beams_for(problem: UnitProblem, served: Block, quiet: Block, beams: Beams, scratch: Scratch) -> None:
-    """`served` holds ones and zeros."""
+    """RZF for the users that have a 1 in `served`, with powers in proportion to the weights."""
     for k in range(problem.num_users):
         beams.power[k] = problem.weights[k] * served[k]
     share_out(beams, negligible(beams) * negligible(beams))
@@ -91,17 +90,18 @@ def factorize_gram(problem: UnitProblem, scratch: Scratch) -> None:
 
 @kernel
 def zero_forcing_beams(problem: UnitProblem, beams: Beams, scratch: Scratch) -> None:
+    """Columns of H⁻¹ with water-filled powers, for the users whose nulls do not rest on the loading."""
     size, usable, correction = problem.num_receivers, scratch.prices.signal, scratch.fields[0]
     factorize_gram(problem, scratch)
     for k in range(problem.num_users):
-        vector, fictitious = beams.directions.vectors[k], full_like(usable[0], 0)
+        vector, loading_power = beams.directions.vectors[k], full_like(usable[0], 0)
         for i in range(size):
             vector[i] = 1.0 if i == k else 0.0
         substitute(scratch.factor, vector, 0)
         for i in range(size):
             correction[i] = vector[i] * problem.loading[i]
-            fictitious += abs2(vector[i]) * problem.loading[i]
-        usable[k] = problem.weights[k] * (fictitious < FICTITIOUS_SHARE * vector[k].real)
+            loading_power += abs2(vector[i]) * problem.loading[i]
+        usable[k] = problem.weights[k] * (loading_power < FICTITIOUS_SHARE * vector[k].real)
         # One step of refinement takes the loading back out of the nulls.
         substitute(scratch.factor, correction, 0)
         for i in range(size):

@@ -17,24 +17,40 @@ import numba
 import numpy as np
 from llvmlite import binding
 
-from capatorch.native.lanes import target_features
+from capatorch.native.compiler.background import in_background
+from capatorch.native.compiler.lanes import target_features
 from capatorch.native.policy import KernelError
 
+Function = Callable[..., None]
+
+CHECKSUM = "sha256"
+
 _compiling = threading.Lock()
-_loaded: dict[tuple[Callable[..., None], np.dtype], Callable[..., None]] = {}
+# A failure is kept too, so that it is not waited for twice.
+_loaded: dict[tuple[Function, np.dtype], Function | str] = {}
 
 
-def machine_code(function: Callable[..., None], precision: np.dtype, arguments: tuple) -> Callable[..., None]:
+def machine_code(function: Function, precision: np.dtype, arguments: tuple, purpose: str) -> Function:
     """`function`, compiled for arguments like these. It checks no types, and releases the GIL."""
-    if (function, precision) not in _loaded:
+
+    def load() -> None:
         with _compiling, _without_garbage_collection():
-            _loaded[function, precision] = _compile(function, precision, arguments)
-    return _loaded[function, precision]
+            try:
+                if (function, precision) not in _loaded:
+                    _loaded[function, precision] = _compile(function, precision, arguments, purpose)
+            except Exception as error:
+                _loaded[function, precision] = f"{function.__name__} did not compile: {error}"
+
+    if (function, precision) not in _loaded:
+        in_background(load)
+    if isinstance(code := _loaded[function, precision], str):
+        raise KernelError(code)
+    return code
 
 
-def is_ready(function: Callable[..., None], precision: np.dtype) -> bool:
+def is_ready(function: Function, precision: np.dtype) -> bool:
     """Whether `machine_code` would return without compiling."""
-    return (function, precision) in _loaded or any(_folder(function, precision).glob("*/*.nbc"))
+    return (function, precision) in _loaded or _is_intact(_folder(function, precision))
 
 
 @contextlib.contextmanager
@@ -49,24 +65,49 @@ def _without_garbage_collection() -> Iterator[None]:
             gc.enable()
 
 
-def _compile(function: Callable[..., None], precision: np.dtype, arguments: tuple) -> Callable[..., None]:
+def _compile(function: Function, precision: np.dtype, arguments: tuple, purpose: str) -> Function:
     signature = tuple(map(_type_of, arguments))
     options: dict[str, Any] = {"error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
     folder = _folder(function, precision)
+    is_stored = _is_intact(folder)
+    if not is_stored and sys.stderr is not None and sys.stderr.isatty():
+        print(
+            f"capatorch is compiling its kernel for {purpose}. This takes up to a minute, "
+            f"and later runs load it from {folder.parent}.",
+            file=sys.stderr,
+            flush=True,
+        )
     # A cache that cannot be written or read costs time, and nothing else.
     with contextlib.suppress(Exception):
-        return _cached_in(folder, function, options).compile(signature)
-    for damaged in folder.glob("*/*.nb[ic]"):
-        with contextlib.suppress(OSError):
-            damaged.unlink()
+        # Numba checks nothing, and would run damaged machine code.
+        for path in () if is_stored else _stored_files(folder):
+            path.unlink(missing_ok=True)
+        dispatcher = _cached_in(folder, function, options)
+        code = dispatcher.compile(signature)
+        if dispatcher.stats.cache_misses:
+            with contextlib.suppress(OSError):
+                (folder / CHECKSUM).write_bytes(_checksum(folder))
+        return code
+    return numba.njit(**options)(function).compile(signature)
+
+
+def _stored_files(folder: Path) -> list[Path]:
+    return sorted(folder.glob("*/*.nb[ic]"))
+
+
+def _checksum(folder: Path) -> bytes:
+    return hashlib.sha256(b"".join(path.read_bytes() for path in _stored_files(folder))).hexdigest().encode()
+
+
+def _is_intact(folder: Path) -> bool:
     try:
-        return numba.njit(**options)(function).compile(signature)
-    except Exception as error:
-        raise KernelError(f"{function.__name__} did not compile: {error}") from error
+        return (folder / CHECKSUM).read_bytes() == _checksum(folder)
+    except OSError:
+        return False
 
 
-def _cached_in(folder: Path, function: Callable[..., None], options: dict[str, Any]) -> Any:
-    # Without this test Numba would move on to a folder of its own, where edits to other files go unseen.
+def _cached_in(folder: Path, function: Function, options: dict[str, Any]) -> Any:
+    # If it cannot write here, Numba would use a folder of its own, which `_fingerprint` does not guard.
     folder.mkdir(parents=True, exist_ok=True)
     tempfile.TemporaryFile(dir=folder).close()
     before, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
@@ -84,8 +125,8 @@ def _type_of(value: Any) -> Any:
     return found.copy(layout="A") if isinstance(found, numba.types.Array) else found
 
 
-def _folder(function: Callable[..., None], precision: np.dtype) -> Path:
-    """Never in the installation, which may be read-only. One kernel a folder, so processes cannot race."""
+def _folder(function: Function, precision: np.dtype) -> Path:
+    """Never in the installation, which may be read-only."""
     home = (
         os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or os.path.expanduser("~/.cache")
     )
@@ -110,6 +151,6 @@ def _fingerprint(module_name: str) -> str:
 def _kernel_modules(name: str, found: set[str]) -> set[str]:
     found.add(name)
     source = Path(str(sys.modules[name].__file__)).read_text(encoding="utf-8")
-    for other in set(re.findall(r"^from (capatorch\.native\.\w+) import", source, re.M)) - found:
+    for other in set(re.findall(r"^from (capatorch\.native\.[\w.]+) import", source, re.M)) - found:
         _kernel_modules(other, found)
     return found

@@ -3,30 +3,22 @@
 Runs take very different numbers of steps. So they wait in a pool, and a lane whose run ends takes the next.
 """
 
-from typing import NamedTuple
-
-from capatorch.native.beams import objectives, power_gap
-from capatorch.native.blocks import numbers
-from capatorch.native.iteration import iterate, update_prices
-from capatorch.native.jit import inlined
-from capatorch.native.lanes import LANES, Lanes, Mask
-from capatorch.native.primitives import any_lane, epsilon, full_like, in_lane, where
-from capatorch.native.records import Record, nested, reals
-from capatorch.native.selection import Rivalry, may_be_saddle, silence_costliest
-from capatorch.native.state import Beams, Scratch, UnitProblem, choose, copy_lane
+from capatorch.native.compiler.blocks import numbers
+from capatorch.native.compiler.jit import inlined
+from capatorch.native.compiler.lanes import LANES, Lanes, Mask
+from capatorch.native.compiler.primitives import any_lane, epsilon, full_like, in_lane, is_set, where
+from capatorch.native.compiler.records import Record, nested, reals
+from capatorch.native.paper.beams import objectives, power_gap
+from capatorch.native.paper.iteration import iterate, update_prices
+from capatorch.native.paper.selection import Rivalry, may_be_saddle, silence_costliest
+from capatorch.native.paper.state import Beams, Scratch, UnitProblem, choose, copy_lane
+from capatorch.native.settings import Iterations
 from capatorch.optim.ascent import GAP_TOLERANCES, SADDLE_GAP, STALLED_GAP
 from capatorch.optim.iteration import POWER_STEPS
 from capatorch.solution import Status
 
 CONVERGED, ITERATION_LIMIT = int(Status.CONVERGED), int(Status.ITERATION_LIMIT)
 IDLE = -1
-
-
-class Stopping(NamedTuple):
-    """A negative `tolerance` stands for None."""
-
-    max_iterations: int
-    tolerance: float
 
 
 class Point(Record):
@@ -58,14 +50,20 @@ def _step(
 
 @inlined
 def _still_moving(
-    problem: UnitProblem, point: Point, previous: Lanes, tolerance: float, wary: bool, rivalry: Rivalry
+    problem: UnitProblem,
+    point: Point,
+    previous: Lanes,
+    tolerance: float,
+    fears_saddles: bool,
+    rivalry: Rivalry,
 ) -> tuple[Mask, Mask]:
+    """Which lanes go on, and which of the others have converged rather than stalled."""
     change, size = abs(point.value - previous), abs(point.value)
     moving = change > tolerance * size
     if not any_lane(~moving):
         return moving, ~moving
     gap, allowed = power_gap(point.beams, problem.weights), GAP_TOLERANCES * tolerance * size
-    if wary:
+    if fears_saddles:
         allowed = where(
             may_be_saddle(point.beams, problem.weights, size, rivalry), SADDLE_GAP * allowed, allowed
         )
@@ -86,22 +84,22 @@ def ascend(
     points: Point,
     count: int,
     starts: int,
-    fast: bool,
-    stopping: Stopping,
+    settings: Iterations,
     active: Active,
     scratch: Scratch,
+    interrupt: int,
 ) -> None:
     """Replace the points of the first `count` problems, `starts` for each, by where they lead.
 
     A step is the exact one, or if `fast` the fast one wherever that does not lose.
     """
     problem, old, new, spare = active.problem, active.points[0], active.points[1], active.points[2]
-    runs, waiting = numbers(active.run)[0], 0
+    runs, waiting, fast = numbers(active.run)[0], 0, settings.fast
     active.run[0] = IDLE
     # Idle lanes compute too, and must not do so on whatever the memory held.
     choose(active.run[0] == IDLE, problems, problem)
     choose(active.run[0] == IDLE, points, old)
-    while True:
+    while not is_set(interrupt):
         for lane in range(LANES):
             if runs[lane] == IDLE and waiting < count * starts:
                 group, point, member = _place(waiting, starts)
@@ -123,13 +121,13 @@ def ascend(
             choose(~(new.value >= old.value), old, new)
 
         moving, converged = busy, ~busy
-        if stopping.tolerance >= 0:
+        if settings.tolerance >= 0:
             moving, converged = _still_moving(
-                problem, new, old.value, stopping.tolerance, not fast, active.rivalry
+                problem, new, old.value, settings.tolerance, not fast, active.rivalry
             )
         new.iterations = old.iterations + 1
         new.status = where(converged, full_like(new.value, CONVERGED), ITERATION_LIMIT)
-        ended = busy & ~(moving & (new.iterations < stopping.max_iterations))
+        ended = busy & ~(moving & (new.iterations < settings.max_iterations))
         old, new = new, old
         for lane in range(LANES):
             if in_lane(ended, lane):

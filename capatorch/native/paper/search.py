@@ -2,14 +2,14 @@
 
 import math
 
-from capatorch.native.blocks import Block
-from capatorch.native.jit import inlined, kernel
-from capatorch.native.lanes import Lanes, Mask
-from capatorch.native.primitives import abs2, any_lane, full_like, negligible, where
-from capatorch.native.records import RECEIVERS, USERS, Record, nested, reals
-from capatorch.native.state import UnitProblem
-from capatorch.native.sweeps import Swept, sweep_range
-from capatorch.native.walk import Walk, search_rounds, walk
+from capatorch.native.compiler.blocks import Block
+from capatorch.native.compiler.jit import inlined, kernel
+from capatorch.native.compiler.lanes import Lanes, Mask
+from capatorch.native.compiler.primitives import abs2, any_lane, full_like, negligible, where
+from capatorch.native.compiler.records import RECEIVERS, USERS, Record, nested, reals
+from capatorch.native.paper.state import UnitProblem
+from capatorch.native.paper.sweeps import Swept, sweep_range
+from capatorch.native.paper.walk import Walk, search_rounds, walk
 from capatorch.optim.search import FEWEST_STREAMS, LOWEST_SNR
 from capatorch.optim.walk import LEAST_QUIET
 
@@ -30,6 +30,11 @@ class Selection(Record):
 
 @kernel
 def select_users(problem: UnitProblem, selection: Selection) -> None:
+    """The best sets of two walks, one from no one and one from everyone.
+
+    By uplink-downlink duality, a set is scored by its MMSE SINRs in a virtual uplink, where the eavesdroppers
+    interfere. `quiet` is 1 / (1 + Γ_k) of each user's beam alone: near 0, they cannot be nulled.
+    """
     users, size, scene = problem.num_users, problem.num_receivers, selection.scene
     state, first, second = scene.walk, scene.matrices[0], scene.matrices[1]
     strongest = negligible(scene)
@@ -49,7 +54,7 @@ def select_users(problem: UnitProblem, selection: Selection) -> None:
         quiet = max(1 - leaking / max(price * first.pivots[k], negligible(scene)), LEAST_QUIET)
         power = problem.weights[k] / (mean_weight * (streams + 1))
         selection.quiet[k] = state.quiet[k] = quiet
-        state.weights[k], state.power[k], state.exposure[k] = problem.weights[k], power, power * streams
+        state.weights[k], state.power[k], state.leakage_scale[k] = problem.weights[k], power, power * streams
         scene.amplitude[k] = math.sqrt(power * scale / quiet)
     for i in range(users, size):
         scene.amplitude[i] = math.sqrt(1 / price)
@@ -68,6 +73,7 @@ def select_users(problem: UnitProblem, selection: Selection) -> None:
 def _count_streams(
     problem: UnitProblem, scale: Lanes, mean_weight: Lanes, matrix: Swept, amplitude: Block
 ) -> Lanes:
+    """Σ γ_k / (1 + γ_k) with everyone served: about how many users the scene can carry."""
     users, size = problem.num_users, problem.num_receivers
     for i in range(size):
         amplitude[i] = math.sqrt(problem.weights[i] * scale if i < users else mean_weight * scale)
@@ -95,7 +101,7 @@ def _null_eavesdroppers(problem: UnitProblem, price: Lanes, matrix: Swept) -> No
 
 @inlined
 def _start_from_everyone(uplink: Swept, too_far: Mask, matrix: Swept) -> None:
-    """Or from no one, where everyone is `too_far` or rounding has left the uplink indefinite."""
+    """Sweep every user. Lanes where that set is `too_far`, or meets a negative pivot, start from no one."""
     users, from_no_one = uplink.num_users, too_far
     if any_lane(~too_far):
         _copy_where(~too_far, uplink, matrix)
