@@ -9,9 +9,11 @@ from capatorch import _moved, metrics, objectives, optim, testing
 from capatorch._utils.limits import PrecisionWarning
 from capatorch.channels.array import Array, FiniteArray
 from capatorch.channels.continuous import ContinuousAperture
-from capatorch.channels.discrete import DiscreteArray
+from capatorch.channels.coupling import Coupling
+from capatorch.channels.discrete import DiscreteArray, OverlapWarning
 from capatorch.channels.fourier import FourierAperture
 from capatorch.channels.green import Receivers
+from capatorch.channels.panels import Panels
 from capatorch.channels.placement import Placement, PlacementWarning
 from capatorch.channels.scatterers import Scatterers
 from capatorch.metrics import Score
@@ -38,12 +40,15 @@ __all__ = [
     "Array",
     "BaseScenario",
     "ContinuousAperture",
+    "Coupling",
     "DiscreteArray",
     "FadingScenario",
     "FiniteArray",
     "FourierAperture",
     "MultiStart",
     "NullSpaceNoise",
+    "OverlapWarning",
+    "Panels",
     "Placement",
     "PlacementWarning",
     "PrecisionWarning",

@@ -8,7 +8,9 @@ from torch import Tensor
 
 from capatorch._utils.arguments import TensorLike, positive_number, whole_number
 from capatorch._utils.batching import chunk_size
+from capatorch._utils.tensors import abs2
 from capatorch.channels.array import IMPEDANCE, SPEED_OF_LIGHT, Array
+from capatorch.channels.coupling import Coupling, check_coupling
 from capatorch.channels.green import Receivers
 from capatorch.channels.quadrature import (
     Orders,
@@ -17,6 +19,12 @@ from capatorch.channels.quadrature import (
     needed_orders,
     within_limits,
 )
+from capatorch.channels.radiation import FarField, PowerFlow, Spectra
+
+# In wavelengths. Factorising a coupling takes time as the cube of the area, and memory as its square.
+MAX_COUPLED_SIDE = 64
+MAX_COUPLED_AREA = 24**2
+MAX_RADIATING_SIDE = 256
 
 
 class Aperture(Array):
@@ -36,6 +44,7 @@ class Aperture(Array):
         center: TensorLike | None = None,
         normal: TensorLike | None = None,
         up: TensorLike | None = None,
+        coupling: Coupling | None = None,
     ) -> None:
         super().__init__(
             frequency=frequency,
@@ -50,6 +59,9 @@ class Aperture(Array):
         self.order = None if order is None else whole_number("order", order, 1)
         if self.order is not None:
             check_orders((self.order, self.order), "Pass a lower order.")
+        if coupling is not None:
+            self.coupling = check_coupling(coupling, None)
+            self._check_coupled_size()
 
     def __repr__(self) -> str:
         size = f"width={self.width:g}, height={self.height:g}"
@@ -62,6 +74,35 @@ class Aperture(Array):
 
     def _plane_offsets(self, points: Tensor) -> Tensor:
         return self.placement.to_local(points)
+
+    def _outline(self) -> Tensor:
+        steps = torch.linspace(-0.5, 0.5, 5, dtype=torch.float64, device="cpu")
+        grid = torch.cartesian_prod(steps * self.width, steps * self.height, steps.new_zeros(1))
+        return self.placement.to_scene(grid).detach()
+
+    def _check_coupled_size(self) -> None:
+        x, y = self.width / self.wavelength, self.height / self.wavelength
+        if max(x, y) > MAX_COUPLED_SIDE * (1 + 1e-9) or x * y > MAX_COUPLED_AREA * (1 + 1e-9):
+            raise ValueError(
+                f"the aperture is {x:.4g} by {y:.4g} wavelengths, but with a coupling the limit is "
+                f"{MAX_COUPLED_AREA} square wavelengths (24 by 24) and {MAX_COUPLED_SIDE} on a side. Use a "
+                "smaller one, or several as Panels."
+            )
+
+    def _check_radiating_size(self) -> None:
+        if (side := max(self.width, self.height) / self.wavelength) > MAX_RADIATING_SIDE:
+            raise ValueError(
+                f"the aperture spans {side:.4g} wavelengths, but radiated power is computed only up to "
+                f"{MAX_RADIATING_SIDE}"
+            )
+
+    def _series_power_flow(self, series: Tensor, x_spectra: Spectra, y_spectra: Spectra) -> PowerFlow:
+        """For coefficients [..., S, I, J] on products of orthonormal functions with these spectra."""
+        self._check_radiating_size()
+        far_field = FarField.of((self.width, self.height), self.wavelength, self.impedance, series.real)
+        squared = abs2(series).sum((-2, -1))
+        radiated = far_field.power(series, x_spectra, y_spectra)
+        return PowerFlow(radiated, self._surface_resistance / 2 * squared, squared)
 
     def _distance(self, positions: Tensor) -> Tensor:
         x, y, z = positions.abs().unbind(-1)
@@ -87,6 +128,11 @@ class Aperture(Array):
             return self.order, self.order
         if receivers.positions.is_meta or receivers.positions.numel() == 0:
             return 2, 2  # No values exist, so only shapes matter.
+        return self._needed_orders(receivers, others, basis_phase)
+
+    def _needed_orders(
+        self, receivers: Receivers, others: Receivers | None, basis_phase: tuple[float, float] | None
+    ) -> Tensor:
         groups = [receivers] if others is None else [receivers, others]
         scenes = torch.cat([group.positions.detach() for group in groups], 1)
         polarized = any(group.polarization is not None for group in groups)

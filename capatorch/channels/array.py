@@ -1,5 +1,6 @@
 """What every kind of transmit array offers."""
 
+import copy
 import math
 from abc import ABC, abstractmethod
 
@@ -7,9 +8,11 @@ from torch import Tensor
 
 from capatorch._utils.arguments import TensorLike, positive_number
 from capatorch._utils.batching import chunk_size, chunks, join
+from capatorch.channels.coupling import Coupling, times
 from capatorch.channels.equality import attributes, same_value
 from capatorch.channels.green import Receivers
 from capatorch.channels.placement import Placement
+from capatorch.channels.radiation import PowerFlow
 
 SPEED_OF_LIGHT = 3e8
 IMPEDANCE = 120 * math.pi
@@ -56,6 +59,7 @@ class Array(ABC):
 
     # Also for arrays that were pickled without one.
     placement = Placement()
+    coupling: Coupling | None = None
     # A quadrature order changes an integral's accuracy, not its meaning.
     _not_compared: tuple[str, ...] = ("order",)
 
@@ -78,6 +82,11 @@ class Array(ABC):
     def wavelength(self) -> float:
         """In metres."""
         return self.speed_of_light / self.frequency
+
+    @property
+    def in_watts(self) -> bool:
+        """Whether the budget is a power in watts, as with a `Coupling`, or a squared current in A²."""
+        return self._coupling is not None
 
     @abstractmethod
     def distance(self, positions: Tensor) -> Tensor:
@@ -104,14 +113,48 @@ class Array(ABC):
         if self is other or type(self) is not type(other):
             return self is other
         ours, theirs = (
-            attributes(array) | {"placement": array.placement} | dict.fromkeys(self._not_compared)
+            attributes(array)
+            | {"placement": array.placement, "coupling": array.coupling}
+            | dict.fromkeys(self._not_compared)
             for array in (self, other)
         )
         return same_value(ours, theirs)
 
     def _placed(self) -> str:
         """For the end of a `repr`."""
-        return "" if self.placement.is_default else f", {self.placement._arguments()}"
+        placed = "" if self.placement.is_default else f", {self.placement._arguments()}"
+        return placed + (f", coupling={self.coupling}" if self.in_watts else "")
+
+    @property
+    def _coupling(self) -> Coupling | None:
+        """A subclass may have an attribute of its own called `coupling`, which means nothing here."""
+        return self.coupling if isinstance(self.coupling, Coupling) else None
+
+    @property
+    def _surface_resistance(self) -> float:
+        """In ohms. Without a coupling, losses are reported as copper's."""
+        return (self._coupling or Coupling()).resistance_at(self.frequency)
+
+    def _with_coupling(self, coupling: Coupling | None) -> "Array":
+        """The same radiator, made of something else."""
+        twin = copy.copy(self)
+        twin.coupling = coupling
+        return twin
+
+    def _currents(self, receivers: Receivers, amplitudes: Tensor) -> Tensor:
+        """The matched currents of `receivers` times `amplitudes` [B, N, S], for `_power_flow`."""
+        raise self._unknown_radiator()
+
+    def _power_flow(self, currents: Tensor) -> PowerFlow:
+        """What `currents` take, from `_currents` or `_port_currents` of this array under any coupling."""
+        raise self._unknown_radiator()
+
+    def _unknown_radiator(self) -> TypeError:
+        return TypeError(f"what a {type(self).__name__} radiates and loses is not known")
+
+    def _outline(self) -> Tensor | None:
+        """Points [P, 3] of the scene that span the array, in double precision on the CPU, if known."""
+        return None
 
     def _plane_offsets(self, points: Tensor) -> Tensor | None:
         """`points` from the middle of a flat array, in its own frame; None if it is not known to be flat."""
@@ -164,6 +207,20 @@ class FiniteArray(Array):
         size = chunk_size(num_receivers * self.num_ports, receivers.positions.device)
         return join(map(product, chunks(count, size)), count)
 
+    def _whitening(self) -> Tensor | None:
+        """[M, M], from the precoder to the ports' currents; None if they are the same."""
+        return None
+
+    def _whitened(self, channels: Tensor) -> Tensor:
+        """Channels [..., M] from the ports' currents, as channels from the precoder."""
+        whitening = self._whitening()
+        return channels if whitening is None else times(channels, whitening)
+
+    def _port_currents(self, precoder: Tensor) -> Tensor:
+        """The currents [..., M, S] in A that `precoder` drives."""
+        whitening = self._whitening()
+        return precoder if whitening is None else times(precoder.mT, whitening.mT).mT
+
 
 def with_wrapped(array: Array) -> list[Array]:
     """`array`, then the arrays that it holds, at any depth."""
@@ -187,6 +244,16 @@ def leading_array(array: Array) -> Array:
     return next(
         (part for part in with_wrapped(array) if is_placed(part) or len(with_wrapped(part)) == 1), array
     )
+
+
+def placement_of(array: Array) -> Placement:
+    """The placement that gives the receivers their default polarisation."""
+    leading = leading_array(array)
+    return leading.placement if is_placed(leading) else Array.placement
+
+
+def any_placed(array: Array) -> bool:
+    return any(map(is_placed, with_wrapped(array)))
 
 
 def is_placed(array: Array) -> bool:

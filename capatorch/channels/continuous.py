@@ -10,8 +10,10 @@ from capatorch._utils.batching import chunk_size, join
 from capatorch._utils.tensors import full_precision
 from capatorch.channels.aperture import Aperture
 from capatorch.channels.compiling import gram_in_kernel
+from capatorch.channels.coupled_aperture import CoupledAperture
 from capatorch.channels.green import Receivers, Sources, Targets, response, response_parts
-from capatorch.channels.quadrature import Orders, product_rule
+from capatorch.channels.quadrature import Orders, check_orders, product_rule
+from capatorch.channels.radiation import PowerFlow, node_spectra
 from capatorch.channels.scratch import Workspace
 
 
@@ -35,6 +37,7 @@ class ContinuousAperture(Aperture):
         center: [3], where the aperture stands, in metres; by default the origin.
         normal: [3], the direction that it faces; by default z.
         up: [3], the direction of its currents, and the receivers' default polarisation; by default y.
+        coupling: a `Coupling`, which makes the budget watts. The Gram matrix's error is then under 1e-6.
 
     Examples:
         >>> mast = {"center": [0, 0, 25], "normal": [1, 0, -0.3], "up": [0, 0, 1]}
@@ -53,13 +56,37 @@ class ContinuousAperture(Aperture):
         # Points off the aperture are masked, and first moved onto it, since a receiver may stand there.
         covered = self._covers(points)
         x, y, _ = (points * covered[:, None]).T.contiguous()
-        return response(receivers, x, y, None, self.wavelength, self.impedance).conj() * covered
+        return self._matched(receivers, x, y) * covered
+
+    def _matched(self, receivers: Receivers, x: Tensor, y: Tensor) -> Tensor:
+        if self.in_watts:
+            return CoupledAperture(self).matched_currents(receivers, x, y)
+        return response(receivers, x, y, None, self.wavelength, self.impedance).conj()
+
+    def _currents(self, receivers: Receivers, amplitudes: Tensor) -> Tensor:
+        """[B, S, I, J]: the currents at the nodes of a product rule, times the roots of their weights."""
+        self._check_radiating_size()
+        receivers, size = self.placement.localize(receivers), (self.width, self.height)
+        # The rule integrates a current times its conjugate, and times any plane wave.
+        edge_phase = math.pi * self.width / self.wavelength, math.pi * self.height / self.wavelength
+        needed = [self._needed_orders(receivers, None, phase) for phase in (None, edge_phase)]
+        least = needed[0].new_tensor([CoupledAperture(self).degrees if self.in_watts else (2, 2)])
+        orders = tuple(torch.cat([*needed, least]).amax(0).tolist())
+        check_orders(orders, "A receiver is too near the aperture.")
+        x, y, weights = product_rule(orders, size, receivers.positions)
+        return (amplitudes.mT @ self._matched(receivers, x, y) * weights.sqrt()).unflatten(-1, orders)
+
+    def _power_flow(self, currents: Tensor) -> PowerFlow:
+        sides = zip(currents.shape[-2:], (self.width, self.height), strict=True)
+        return self._series_power_flow(currents, *(node_spectra(*side, currents.real) for side in sides))
 
     def _local_gram(self, receivers: Receivers, others: Receivers | None) -> Tensor:
         def integrate(samples: Tensor | slice, orders: Orders) -> Tensor:
             return self._integrate(receivers.take(samples), others and others.take(samples), orders)
 
         with full_precision(receivers.positions.device):
+            if self.in_watts:
+                return CoupledAperture(self).gram(receivers, others)
             orders = self._orders(receivers, others)
             if others is None and (gram := gram_in_kernel(self, receivers, orders)) is not None:
                 return gram

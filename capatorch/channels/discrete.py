@@ -1,17 +1,29 @@
 """An array of separate antennas."""
 
 import math
+import warnings
+from collections.abc import Iterator
 from typing import Any, Literal
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from capatorch._utils.arguments import TensorLike, one_of, positive_number, require_finite, to_tensor
 from capatorch._utils.batching import chunk_size, join
 from capatorch._utils.limits import MAX_ELEMENTS, check_limit
-from capatorch._utils.tensors import widen
+from capatorch._utils.tensors import abs2, identity, widen
 from capatorch.channels.array import IMPEDANCE, SPEED_OF_LIGHT, FiniteArray, check_wave, count_steps
+from capatorch.channels.coupling import Coupling, Spectrum, check_coupling, factorised_once, times
 from capatorch.channels.green import Receivers, response
+from capatorch.channels.radiation import PowerFlow, mutual_resistance
+
+# Radiated power takes every pair of antennas.
+MAX_RADIATING_ANTENNAS = 2**15
+
+
+class OverlapWarning(UserWarning):
+    """A discrete array's elements overlap, so the same area counts more than once."""
 
 
 class DiscreteArray(FiniteArray):
@@ -30,6 +42,8 @@ class DiscreteArray(FiniteArray):
         center: [3], where the array's own origin lies, in metres.
         normal: [3], the direction of its own z.
         up: [3], the direction of its own y, of its currents and of the receivers' default polarisation.
+        coupling: a `Coupling`, which makes the budget watts. Each antenna is then a short dipole of
+            length $\sqrt{A}$.
 
     Examples:
         >>> ct.DiscreteArray([[-0.03, 0, 0], [0.03, 0, 0]], frequency=2.4e9)
@@ -47,6 +61,7 @@ class DiscreteArray(FiniteArray):
         center: TensorLike | None = None,
         normal: TensorLike | None = None,
         up: TensorLike | None = None,
+        coupling: Coupling | None = None,
     ) -> None:
         super().__init__(
             frequency=frequency,
@@ -65,6 +80,9 @@ class DiscreteArray(FiniteArray):
         self.element_area = (
             isotropic if element_area is None else positive_number("element_area", element_area)
         )
+        if coupling is not None:
+            self.coupling = check_coupling(coupling, len(self.positions))
+        self._warn_of_overlap()
 
     @classmethod
     def half_wavelength(
@@ -79,6 +97,7 @@ class DiscreteArray(FiniteArray):
         center: TensorLike | None = None,
         normal: TensorLike | None = None,
         up: TensorLike | None = None,
+        coupling: Coupling | None = None,
     ) -> "DiscreteArray":
         """A grid of spacing d = λ/2 on a centred rectangle; antennas run through y first.
 
@@ -99,11 +118,11 @@ class DiscreteArray(FiniteArray):
             for count, length in zip(counts, lengths, strict=True)
         )
         positions = torch.cartesian_prod(x, y, x.new_zeros(1))
-        # Only what was given is passed on, since a subclass's constructor need not know of placement.
-        given = {"center": center, "normal": normal, "up": up}
-        placement: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
+        # Only what was given is passed on, since a subclass's constructor need not know of these.
+        given = {"center": center, "normal": normal, "up": up, "coupling": coupling}
+        options: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
         return cls(
-            positions, frequency=frequency, speed_of_light=speed_of_light, impedance=impedance, **placement
+            positions, frequency=frequency, speed_of_light=speed_of_light, impedance=impedance, **options
         )
 
     def __repr__(self) -> str:
@@ -129,7 +148,64 @@ class DiscreteArray(FiniteArray):
         wide = self.placement.localize(receivers._replace(positions=widen(receivers.positions)))
         x, y, z = self.positions.to(wide.positions).T.contiguous()
         values = response(wide, x, y, z, self.wavelength, self.impedance * math.sqrt(self.element_area))
-        return values.to(receivers.positions.dtype.to_complex())
+        return self._whitened(values).to(receivers.positions.dtype.to_complex())
+
+    def _whitening(self) -> Tensor | None:
+        if self._coupling is None:
+            return None
+        if self._coupling.resistance_matrix is not None:
+            return self._coupling._whitening()
+
+        def resistance() -> Tensor:
+            radiation = torch.cat(list(self._radiation_resistance(widen(self.positions))))
+            return radiation + self._surface_resistance * identity(self.num_ports, radiation)
+
+        # By value, since an optimiser moves the antennas in place.
+        layout = self.positions.numpy(force=True).tobytes(), self.positions.dtype, self.positions.device
+        key = layout, self.element_area, self.wavelength, self.impedance, self._surface_resistance
+        spectrum = factorised_once(key, lambda: Spectrum.of(resistance()))
+        return spectrum.whitening(
+            resistance() if self.positions.requires_grad and torch.is_grad_enabled() else None
+        )
+
+    def _radiation_resistance(self, positions: Tensor) -> Iterator[Tensor]:
+        """The mutual resistances [M, M] in ohms, some rows at a time."""
+        for rows in positions.split(chunk_size(self.num_ports, positions.device)):
+            yield self.element_area * mutual_resistance(rows, positions, self.wavelength, self.impedance)
+
+    def _power_flow(self, currents: Tensor) -> PowerFlow:
+        squared = abs2(currents).sum(-2)
+        lost = self._surface_resistance / 2 * squared
+        if self._coupling is not None and (matrix := self._coupling.resistance_matrix) is not None:
+            total = (times(currents.mH, matrix) * currents.mT).real.sum(-1) / 2
+            return PowerFlow(total - lost, lost, squared)
+        check_limit("antennas whose radiated power is computed", self.num_ports, MAX_RADIATING_ANTENNAS)
+        blocks = self._radiation_resistance(self.positions.to(currents.real))
+        voltages = torch.cat([times(currents.mH, rows.mT) for rows in blocks], -1)
+        return PowerFlow((voltages * currents.mT).real.sum(-1) / 2, lost, squared)
+
+    def _outline(self) -> Tensor:
+        elements = self.positions.detach().cpu().double()
+        sides = (torch.linspace(*side.aminmax(), 5, dtype=side.dtype, device="cpu") for side in elements.T)
+        return self.placement.to_scene(torch.cartesian_prod(*sides)).detach()
+
+    def _warn_of_overlap(self) -> None:
+        if self.positions.is_meta or self.num_ports < 2:
+            return
+        from scipy.spatial import KDTree
+
+        elements, side = np.array(self.positions.tolist()), math.sqrt(self.element_area)
+        # A tree is slow to search among equal points.
+        distinct = np.unique(elements, axis=0)
+        gap = KDTree(distinct).query(distinct, k=2)[0][:, 1].min() if len(distinct) == len(elements) else 0.0
+        if gap < side * (1 - 1e-4):
+            advice = f"pass element_area={gap**2 * (1 - 1e-3):.4g} or less" if gap else "separate them"
+            warnings.warn(
+                f"antennas {gap:.3g} m apart overlap, since each is a square of side {side:.3g} m. Area that "
+                f"counts twice lets an array beat the aperture that contains it; {advice}.",
+                OverlapWarning,
+                stacklevel=3,
+            )
 
     def _plane_offsets(self, points: Tensor) -> Tensor | None:
         elements = self.positions.detach()

@@ -9,8 +9,10 @@ from capatorch._utils.batching import chunk_size, chunks, join
 from capatorch._utils.limits import MAX_ELEMENTS, check_channel_size, check_limit
 from capatorch.channels.aperture import Aperture
 from capatorch.channels.array import FiniteArray, count_steps
+from capatorch.channels.coupling import Spectrum, factorised_once
 from capatorch.channels.green import Receivers, response
 from capatorch.channels.quadrature import Orders, flat_grid, gauss_legendre
+from capatorch.channels.radiation import FarField, PowerFlow, Spectra
 
 
 class FourierAperture(Aperture, FiniteArray):
@@ -37,24 +39,51 @@ class FourierAperture(Aperture, FiniteArray):
         check_limit("Fourier bases", self.num_ports, MAX_ELEMENTS)
         check_channel_size(receivers.positions.shape[:2].numel() * self.num_ports)
         basis_phase = math.pi * self._highest(self.width), math.pi * self._highest(self.height)
-        receivers = self.placement.localize(receivers)
-        return self._integrate_by_order(
-            self._orders(receivers, basis_phase=basis_phase),
-            lambda samples, orders: self._project(receivers.take(samples), orders),
+        # Whitening amplifies rounding errors, so a coupled aperture is integrated in double precision.
+        local = self.placement.localize(receivers.widened() if self.in_watts else receivers)
+        channels = self._integrate_by_order(
+            self._orders(local, basis_phase=basis_phase),
+            lambda samples, orders: self._project(local.take(samples), orders),
         )
+        return self._whitened(channels).to(receivers.positions.dtype.to_complex())
 
     def matched_currents(self, receivers: Receivers, points: Tensor) -> Tensor:
         return self._synthesize(self.channels(receivers).conj(), points)
 
     def _synthesize(self, series: Tensor, points: Tensor) -> Tensor:
-        """The currents [B, S, P] that the Fourier coefficients `series` [B, S, M] make at `points` [P, 3]."""
+        """The currents [B, S, P] that a transposed precoder `series` [B, S, M] makes at `points` [P, 3]."""
         check_channel_size(series.shape[:2].numel() * len(points))
         points = self.placement.to_local(points)
         along_x, along_y = self._bases(points[:, 0], self.width), self._bases(points[:, 1], self.height)
-        series = series.unflatten(-1, (along_x.shape[1], along_y.shape[1]))
+        series = self._port_currents(series.mT).mT.unflatten(-1, (along_x.shape[1], along_y.shape[1]))
         parts = series.split(chunk_size(series.shape[1] * along_x.numel(), points.device))
         sums = (((part @ along_y.mT) * along_x.mT).sum(-2) for part in parts)
         return join(sums, len(series)) * self._covers(points)
+
+    def _whitening(self) -> Tensor | None:
+        if not self.in_watts:
+            return None
+        size = self.width, self.height
+
+        def factorise() -> Spectrum:
+            like = torch.empty(0, dtype=torch.float64, device="cpu")
+            far_field = FarField.of(size, self.wavelength, self.impedance, like)
+            resistance = far_field.resistance(*map(self._spectra, size))
+            resistance.diagonal().add_(self._surface_resistance)
+            return Spectrum.of(resistance)
+
+        key = "fourier", size, self.wavelength, self.impedance, self._surface_resistance
+        return factorised_once(key, factorise).whitening()
+
+    def _power_flow(self, currents: Tensor) -> PowerFlow:
+        series = currents.mT.unflatten(-1, (2 * self._highest(self.width) + 1, -1))
+        return self._series_power_flow(series, self._spectra(self.width), self._spectra(self.height))
+
+    def _spectra(self, length: float) -> Spectra:
+        harmonics = torch.arange(-self._highest(length), self._highest(length) + 1, device="cpu")
+        return lambda k: (
+            math.sqrt(length) * torch.sinc(k[..., None] * (length / (2 * math.pi)) + harmonics.to(k))
+        )
 
     def _highest(self, length: float) -> int:
         return count_steps(length, self.wavelength, round_up=True)

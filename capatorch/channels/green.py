@@ -32,6 +32,12 @@ class Receivers(NamedTuple):
             self.positions[index], None if self.polarization is None else self.polarization[index]
         )
 
+    def widened(self) -> "Receivers":
+        """In double precision, where the device has it."""
+        return Receivers(
+            widen(self.positions), None if self.polarization is None else widen(self.polarization)
+        )
+
     def unit_vectors(self) -> Tensor:
         """The polarisations [..., N, 3], also where they are the default."""
         if self.polarization is None:

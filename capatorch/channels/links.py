@@ -3,11 +3,12 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import torch
 from torch import Tensor
 
-from capatorch._utils.arguments import TensorLike, broadcast, to_tensor_like
+from capatorch._utils.arguments import TensorLike, broadcast, to_tensor_like, whole_number
 from capatorch._utils.batching import (
     BatchMap,
     chunk_size,
@@ -20,22 +21,29 @@ from capatorch._utils.batching import (
 from capatorch._utils.limits import check_channel_size
 from capatorch._utils.tensors import widen
 from capatorch.channels.aperture import Aperture
-from capatorch.channels.array import Array, is_placed, leading_array, with_wrapped
+from capatorch.channels.array import Array, any_placed, placement_of
+from capatorch.channels.coupling import Coupling
 from capatorch.channels.discrete import DiscreteArray
 from capatorch.channels.fourier import FourierAperture
 from capatorch.channels.green import Receivers
+from capatorch.channels.panels import Panels
 from capatorch.channels.placement import Placement
+from capatorch.channels.receiving import Receiving, Sender
 from capatorch.channels.scatterers import Scatterers, expand_paths
 
 
 @dataclass(eq=False)
 class ChannelMatrix:
-    """Channels [..., N, M] given as numbers, users first."""
+    """Channels [..., N, M] given as numbers, users first.
+
+    With a `coupling` they are already whitened: they multiply the precoder, not the antennas' currents.
+    """
 
     values: Tensor
+    coupling: Coupling | None = None
 
     def map(self, function: BatchMap) -> "ChannelMatrix":
-        return ChannelMatrix(function(self.values, 2))
+        return ChannelMatrix(function(self.values, 2), self.coupling)
 
     def channels(self) -> Tensor:
         return self.values
@@ -46,11 +54,16 @@ class ChannelMatrix:
 
 @dataclass(eq=False)
 class Geometry:
-    """An array and its receivers at `positions` [..., N, 3], users first. All parts share the batch shape.
+    """An array and its receivers at `positions` [..., K + Q, 3], users first.
+
+    All parts share the batch shape.
+    Each receiver gives one row of the channels, or several if `receiving` gives it an array. If `array`
+    is only one panel of the transmitter, `whole` is that transmitter, which sets the receivers' default
+    polarisation and their modes.
 
     Single precision holds map coordinates only to half a metre. So a geometry that is cast down keeps
     what rounding took from the receivers' and then the scatterers' positions as `remainder`
-    [..., N + L, 3], and is worked on in double precision, as that of a placed array is.
+    [..., K + Q + L, 3], and is worked on in double precision, as that of a placed array is.
     """
 
     array: Array
@@ -58,6 +71,8 @@ class Geometry:
     polarization: Tensor | None = None
     scatterers: Scatterers | None = None
     remainder: Tensor | None = None
+    receiving: Receiving | None = None
+    whole: Array | None = None
 
     @classmethod
     def build(
@@ -81,25 +96,43 @@ class Geometry:
             places = scatterers.positions.to(widen(positions[:0]))
             places = broadcast("scatterers", places, shape, "the receivers' batch")
             scatterers = Scatterers(places.to(positions), scatterers.amplitudes)
-            if places.dtype != positions.dtype and _any_placed(array):
+            if places.dtype != positions.dtype and any_placed(array):
                 remainder = _rounding_error(torch.cat([positions.to(places), places], -2))
         return cls(array, positions, unit, scatterers, remainder)
 
     @property
     def placement(self) -> Placement:
-        array = leading_array(self.array)
-        return array.placement if is_placed(array) else Array.placement
+        return placement_of(self.array)
+
+    @property
+    def transmitter(self) -> Array:
+        return self.array if self.whole is None else self.whole
+
+    @property
+    def num_rows(self) -> int:
+        """N, the rows of the channels and of the Gram matrix."""
+        count = self.positions.shape[-2]
+        return count if self.receiving is None else self.receiving.num_rows(count)
+
+    def on_panel(self, index: int) -> "Geometry":
+        """The same receivers, served by one of `Panels` alone. The panels' Gram matrices add up to ours."""
+        if not isinstance(self.array, Panels):
+            raise TypeError(f"a {type(self.array).__name__} has no panels; build the problem on Panels")
+        count = len(self.array.panels)
+        if whole_number("panel", index, 0) >= count:
+            raise ValueError(f"panel is {index}, but there are only {count} panels, counted from 0")
+        return replace(self, array=self.array.panels[index], whole=self.transmitter)
 
     def exact(self) -> "Geometry":
         """The same geometry, in double precision wherever single would lose its phases."""
-        if self.remainder is None and (self.positions.dtype == torch.float64 or not _any_placed(self.array)):
+        if self.remainder is None and (self.positions.dtype == torch.float64 or not self._needs_double):
             return self
         points = widen(self.points())
         points = points if self.remainder is None else points + self.remainder
         count = self.positions.shape[-2]
         polarization = None if self.polarization is None else widen(self.polarization)
         scatterers = self.scatterers and Scatterers(points[..., count:, :], self.scatterers.amplitudes)
-        return Geometry(self.array, points[..., :count, :], polarization, scatterers)
+        return self._at(points[..., :count, :], polarization, scatterers)
 
     def with_remainder(self) -> "Geometry":
         return (
@@ -115,8 +148,8 @@ class Geometry:
             function(self.scatterers.positions, 2), function(self.scatterers.amplitudes, 1)
         )
         if remainder is None:
-            return Geometry(self.array, positions, polarization, scatterers)
-        mapped = Geometry(self.array, positions, polarization, scatterers, function(remainder, 2))
+            return self._at(positions, polarization, scatterers)
+        mapped = self._at(positions, polarization, scatterers, function(remainder, 2))
         return mapped.exact() if positions.dtype == torch.float64 else mapped
 
     def channels(self) -> Tensor:
@@ -124,6 +157,9 @@ class Geometry:
 
     def matched_currents(self, points: Tensor) -> Tensor:
         """conj(h_n(s)) at `points` [P, 3] of the scene or [P, 2] of the array's own plane: [..., N, P]."""
+        if isinstance(self.array, Panels) and points.shape[-1] == 3:
+            panels = map(self.on_panel, range(len(self.array.panels)))
+            return reduce(torch.add, (panel.matched_currents(points) for panel in panels))
         places = self._on_array(points)
         return self._through_paths(lambda probes: self.array.matched_currents(probes, places).conj()).conj()
 
@@ -138,10 +174,10 @@ class Geometry:
         return self._unflatten(self.array._synthesize(series, places)).mT.to(precoder.dtype)
 
     def probes(self, points: Tensor) -> "Geometry":
-        """Receivers of the default polarisation at `points` [P, 3], in each of our scenes."""
+        """Point receivers of the default polarisation at `points` [P, 3], in each of our scenes."""
         exact = self.exact()
         positions = expand_batch(self.positions.shape[:-2])(points.to(exact.positions), 2)
-        probes = Geometry(self.array, positions, None, exact.scatterers)
+        probes = Geometry(self.array, positions, None, exact.scatterers, whole=self.whole)
         return probes if exact is self else probes.map(move_like(self.positions, self.positions.dtype))
 
     def gram(self, other: "Geometry | None" = None) -> Tensor:
@@ -151,18 +187,60 @@ class Geometry:
             ours, theirs = (part.map(move_like(part.positions, torch.float64)) for part in (ours, theirs))
         return ours._gram(theirs).to(self.positions.dtype.to_complex())
 
+    def left_out(self, counts: tuple[int, int]) -> tuple[Tensor, Tensor]:
+        """The share of received power outside the first 1, 2, ... modes, up to `counts`.
+
+        Returns [..., K, counts[0]] for the users, and [..., Q, counts[1]] for the eavesdroppers.
+        """
+        assert self.receiving is not None
+        flat, receiving = self.exact().map(flatten_batch), self.receiving
+        parts = (flat._take(part) for part in flat._chunks())
+        shares = zip(
+            *(receiving.left_out(part._centers(), part._sender(), counts) for part in parts), strict=True
+        )
+        users, eavesdroppers = (self._unflatten(torch.cat(blocks)) for blocks in shares)
+        return users, eavesdroppers
+
+    @property
+    def _needs_double(self) -> bool:
+        return self.receiving is not None or self.transmitter.in_watts or any_placed(self.transmitter)
+
+    def _at(
+        self,
+        positions: Tensor,
+        polarization: Tensor | None,
+        scatterers: Scatterers | None,
+        remainder: Tensor | None = None,
+    ) -> "Geometry":
+        return Geometry(
+            self.array, positions, polarization, scatterers, remainder, self.receiving, self.whole
+        )
+
     def _gram(self, other: "Geometry | None") -> Tensor:
         rows = self.map(flatten_batch)
         columns = None if other is None else other.map(flatten_batch)
-        if rows.scatterers is None:
+        if (
+            rows.scatterers is None
+            and rows.receiving is None
+            and (columns is None or columns.receiving is None)
+        ):
             gram = rows._flat_gram(columns)
         else:
-            # The probes' Gram matrix is far larger than the result, so it is made piece by piece.
-            probes = rows.positions.shape[1] + 3 * rows.scatterers.positions.shape[1]
-            parts = chunks(len(rows.positions), 8 * chunk_size(probes**2, rows.positions.device))
+            parts = rows._chunks(columns)
             blocks = (rows._take(part)._flat_gram(columns and columns._take(part)) for part in parts)
             gram = join(blocks, len(rows.positions))
         return self._unflatten(gram)
+
+    def _chunks(self, other: "Geometry | None" = None) -> list[slice]:
+        """Parts of a flat batch, since the Gram matrix of all point receivers is far larger than ours."""
+        points = max(geometry._num_points() for geometry in (self, other) if geometry is not None)
+        return chunks(len(self.positions), 8 * chunk_size(points**2, self.positions.device))
+
+    def _num_points(self) -> int:
+        crossed = 0 if self.scatterers is None else 3 * self.scatterers.positions.shape[1]
+        if self.receiving is None:
+            return self.positions.shape[1] + crossed
+        return self.receiving.num_points(self.positions, self._sender()) + crossed
 
     def _flat_gram(self, other: "Geometry | None") -> Tensor:
         probes, left = self._paths()
@@ -172,25 +250,50 @@ class Geometry:
         return gram if right is None else gram @ right.mH
 
     def _through_paths(self, line_of_sight: Callable[[Receivers], Tensor]) -> Tensor:
-        probes, mixing = self.exact().map(flatten_batch)._paths()
-        values = line_of_sight(probes)
-        values = values if mixing is None else mixing @ values
+        def mixed(geometry: Geometry) -> Tensor:
+            probes, mixing = geometry._paths()
+            return line_of_sight(probes) if mixing is None else mixing @ line_of_sight(probes)
+
+        flat = self.exact().map(flatten_batch)
+        if flat.receiving is None:
+            values = mixed(flat)
+        else:
+            values = join((mixed(flat._take(part)) for part in flat._chunks()), len(flat.positions))
         return self._unflatten(values).to(self.positions.dtype.to_complex())
 
     def _paths(self) -> tuple[Receivers, Tensor | None]:
-        polarization = self.polarization
+        """Point receivers in line of sight, and the mixing [B, N, P] from their channels to ours."""
+        receivers, modes = self._centers(), None
+        if self.receiving is not None:
+            receivers, modes = self.receiving.expand(receivers, self._sender())
+        if self.scatterers is None:
+            return receivers, modes
+        probes, paths = expand_paths(self.array, receivers, self.scatterers)
+        return probes, paths if modes is None else modes @ paths
+
+    def _centers(self) -> Receivers:
+        polarization, transmitter = self.polarization, self.transmitter
         # Only a bare array of ours is left to supply the default: arrays in a wrapper might each supply
         # another, and a scatterer knows none.
-        is_bare = self.scatterers is None and isinstance(self.array, Aperture | DiscreteArray)
-        if polarization is None and not is_bare and _any_placed(self.array):
-            polarization = self.placement.axes(self.positions)[1].expand_as(self.positions)
-        receivers = Receivers(self.positions, polarization)
-        if self.scatterers is None:
-            return receivers, None
-        return expand_paths(self.array, receivers, self.scatterers)
+        is_bare = self.scatterers is None and isinstance(transmitter, Aperture | DiscreteArray)
+        if polarization is None and self.receiving is not None:
+            polarization = self.receiving.polarization(self.positions, placement_of(transmitter))
+        elif polarization is None and not is_bare and any_placed(transmitter):
+            polarization = placement_of(transmitter).axes(self.positions)[1].expand_as(self.positions)
+        return Receivers(self.positions, polarization)
+
+    def _sender(self) -> Sender:
+        array, scatterers = self.transmitter, self.scatterers
+        return Sender(
+            array,
+            None if scatterers is None else scatterers.positions,
+            lambda points: Geometry(array, points.positions, points.polarization, scatterers)._flat_gram(
+                None
+            ),
+        )
 
     def points(self) -> Tensor:
-        """[..., N + L, 3]: the receivers, then the scatterers."""
+        """[..., K + Q + L, 3]: the receivers, then the scatterers."""
         if self.scatterers is None:
             return self.positions
         return torch.cat([self.positions, self.scatterers.positions], -2)
@@ -198,6 +301,8 @@ class Geometry:
     def _on_array(self, points: Tensor) -> Tensor:
         """`points` of `matched_currents` in the scene, in the precision that we work in."""
         places, placement = points.to(self.exact().positions), self.placement
+        if isinstance(self.array, Panels):
+            raise ValueError("points [P, 2] lie on one panel; say which with panel=, or give [P, 3]")
         if points.shape[-1] == 2:
             return placement.to_scene(torch.nn.functional.pad(places, (0, 1)))
         if placement.is_default:
@@ -212,10 +317,6 @@ class Geometry:
 
     def _unflatten(self, matrices: Tensor) -> Tensor:
         return matrices.reshape(*self.positions.shape[:-2], *matrices.shape[1:])
-
-
-def _any_placed(array: Array) -> bool:
-    return any(map(is_placed, with_wrapped(array)))
 
 
 def _rounding_error(points: Tensor) -> Tensor:

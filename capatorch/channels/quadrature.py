@@ -25,6 +25,15 @@ def gauss_legendre(order: int, length: float, like: Tensor) -> tuple[Tensor, Ten
     return nodes, weights
 
 
+def legendre(degree: int, length: float, coordinates: Tensor) -> Tensor:
+    """[P, degree]: the polynomials below `degree` that are orthonormal on [−length/2, length/2]."""
+    scaled = coordinates * (2 / length)
+    values = [torch.ones_like(scaled), scaled]
+    for n in range(1, degree - 1):
+        values.append(((2 * n + 1) * scaled * values[n] - n * values[n - 1]) / (n + 1))
+    return torch.stack([values[n] * ((2 * n + 1) / length) ** 0.5 for n in range(degree)], -1)
+
+
 def product_rule(orders: Orders, size: tuple[float, float], like: Tensor) -> tuple[Tensor, ...]:
     """x, y and the weight of every node of a centred rectangle, running through y first."""
     (x, x_weights), (y, y_weights) = (

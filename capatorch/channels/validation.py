@@ -8,8 +8,10 @@ from torch import Tensor
 
 from capatorch._utils.arguments import require, require_finite
 from capatorch._utils.tensors import diagonal
-from capatorch.channels.array import leading_array
+from capatorch.channels.array import Array, leading_array
+from capatorch.channels.discrete import DiscreteArray
 from capatorch.channels.links import Geometry
+from capatorch.channels.panels import Panels
 from capatorch.channels.placement import PlacementWarning
 
 # In wavelengths. Nearer than this, a point counts as lying on the radiator.
@@ -46,6 +48,12 @@ def _check_values(geometry: Geometry, num_users: int) -> None:
         require_finite("scatterers' amplitudes", exact.scatterers.amplitudes)
     for name, points in groups.items():
         check_points(geometry, name, points)
+    for role, members, array, _ in geometry.receiving.groups if geometry.receiving else ():
+        if isinstance(array, DiscreteArray):
+            antennas = array.positions.to(positions) @ array.placement.axes(positions)
+            check_points(
+                geometry, f"the antennas of {role}_array", positions[..., members, None, :] + antennas
+            )
     if geometry.scatterers is not None:
         apart = torch.cdist(groups["scatterers"], positions, compute_mode="donot_use_mm_for_euclid_dist")
         require("scatterers", apart > CLEARANCE * geometry.array.wavelength, "must not lie on a receiver")
@@ -61,11 +69,7 @@ def _warn_if_in_plane(geometry: Geometry, stacklevel: int) -> None:
     if geometry.positions.is_meta or geometry.positions.numel() == 0:
         return
     points = geometry.exact().positions.detach().reshape(-1, 3)
-    offsets = leading_array(geometry.array)._plane_offsets(points[:: max(1, len(points) // 4096) | 1])
-    if offsets is None:
-        return
-    grazing = offsets[:, 2].abs() < math.sin(math.radians(GRAZING_DEGREES)) * offsets.norm(dim=-1)
-    share = grazing.sum().item() / len(grazing)
+    share = _grazing_share(geometry.array, points[:: max(1, len(points) // 4096) | 1])
     if share >= GRAZING_SHARE:
         normal = ", ".join(f"{x:g}" for x in geometry.placement.normal.tolist())
         warnings.warn(
@@ -75,6 +79,16 @@ def _warn_if_in_plane(geometry: Geometry, stacklevel: int) -> None:
             PlacementWarning,
             stacklevel=stacklevel,
         )
+
+
+def _grazing_share(array: Array, points: Tensor) -> float:
+    if isinstance(array, Panels):
+        return min(_grazing_share(panel, points) for panel in array.panels)
+    offsets = leading_array(array)._plane_offsets(points)
+    if offsets is None:
+        return 0.0
+    grazing = offsets[:, 2].abs() < math.sin(math.radians(GRAZING_DEGREES)) * offsets.norm(dim=-1)
+    return grazing.sum().item() / len(grazing)
 
 
 def _refuse_nearest(geometry: Geometry, sample: list[int], num_users: int) -> None:
