@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any
 
@@ -39,9 +38,8 @@ def join_problems(
 
 def _with_remainder(problem: Problem) -> Problem:
     """So that problems cast down to single precision can join those that were built in it."""
-    twin = copy.copy(problem)
-    twin.links = problem.links.with_remainder() if isinstance(problem.links, Geometry) else problem.links
-    return twin
+    links = problem.links
+    return problem._with(links=links.with_remainder()) if isinstance(links, Geometry) else problem
 
 
 def _tensors(problem: Problem) -> list[Tensor]:
@@ -64,8 +62,12 @@ def _difference(first: Problem, other: Problem, skipped_axes: int) -> str | None
     shapes = first.batch_shape, other.batch_shape
     if shapes[0][skipped_axes:] != shapes[1][skipped_axes:]:
         return f"batch shape: {list(shapes[0])} and {list(shapes[1])}"
-    if not first.objective._same_kind(other.objective):
-        return f"objective: {first.objective} and {other.objective}"
+    pairs: list[tuple[str, Any, Any]] = [("objective", first.objective, other.objective)]
+    pairs += [("constraints", *pair) for pair in zip(first.constraints, other.constraints, strict=True)]
+    pairs += [("uncertainty", first.uncertainty, other.uncertainty)] if first.uncertainty else []
+    for name, one, another in pairs:
+        if not one._same_kind(another):
+            return f"{name}: {one} and {another}"
     if isinstance(first.links, Geometry) and isinstance(other.links, Geometry):
         arrays = first.links.array, other.links.array
         return None if arrays[0].same_as(arrays[1]) else f"array: {arrays[0]} and {arrays[1]}"
@@ -73,8 +75,11 @@ def _difference(first: Problem, other: Problem, skipped_axes: int) -> str | None
 
 
 def _traits(problem: Problem) -> dict[str, Any]:
-    names = "num_users", "num_eavesdroppers", "dtype", "device", "threat", "artificial_noise"
+    names: tuple[str, ...] = "num_users", "num_eavesdroppers", "dtype", "device", "threat", "artificial_noise"
+    names += "outage", "user_antennas", "streams", "eavesdropper_antennas"
     traits, links = {name: getattr(problem, name) for name in names}, problem.links
+    traits["the number of constraints"] = len(problem.constraints)
+    traits["uncertainty"] = problem.uncertainty and type(problem.uncertainty).__name__
     if isinstance(links, Geometry):
         return traits | {
             "what they were built from": "positions",

@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
+from capatorch._utils.batching import BatchMap
 from capatorch._utils.tensors import surely_all
-from capatorch.channels.links import ChannelMatrix
+from capatorch.channels.links import ChannelMatrix, Geometry
 from capatorch.problem import Problem
 
 
@@ -20,14 +21,13 @@ def contain_invalid(problem: Problem, streams: Tensor | None) -> tuple[Problem, 
     if not torch.is_grad_enabled() and surely_all(valid):
         return problem, streams, valid
     rows, matrices = valid[..., None], valid[..., None, None]
-    cleaned = (
-        gram.where(matrices, 0.0),
-        power.where(valid, 1.0),
-        noise.where(rows, 1.0),
-        weights.where(rows, 0.0),
+    cleaned = problem._with(
+        gram=gram.where(matrices, 0.0),
+        power=power.where(valid, 1.0),
+        noise=noise.where(rows, 1.0),
+        weights=weights.where(rows, 0.0),
     )
-    streams = None if streams is None else streams.where(matrices, 0.0)
-    return Problem(*cleaned, problem.links, **problem.model), streams, valid
+    return cleaned, None if streams is None else streams.where(matrices, 0.0), valid
 
 
 def unit_gram(problem: Problem) -> tuple[Tensor, Tensor]:
@@ -36,10 +36,20 @@ def unit_gram(problem: Problem) -> tuple[Tensor, Tensor]:
     return (scale * scale.mT).to(problem.dtype).mul_(problem.gram), scale
 
 
-def at_unit_scale(problem: Problem, valid: Tensor) -> tuple[Problem, Tensor]:
-    """A problem with one batch axis at unit noise and a unit budget, and the scale of `unit_gram`."""
+def at_unit_scale(problem: Problem, valid: Tensor, channels: Tensor | None) -> tuple[Problem, Tensor]:
+    """A problem with one batch axis at unit noise and a unit budget, and the scale of `unit_gram`.
+
+    It is made of `channels` [B, N, M], or of its Gram matrix alone.
+    """
     gram, scale = unit_gram(problem)
-    links = problem.links and ChannelMatrix(problem.links.channels().where(valid.view(-1, 1, 1), 0.0) * scale)
-    noise = torch.ones_like(problem.noise)
-    model = problem.threat, problem.artificial_noise, problem.objective._at_unit_budget(problem.power)
-    return Problem(gram, noise[:, 0], noise, problem.weights, links, *model), scale
+    kind = FromPositions if isinstance(problem.links, Geometry | FromPositions) else ChannelMatrix
+    links = None if channels is None else kind(channels.where(valid.view(-1, 1, 1), 0.0) * scale)
+    noise, objective = torch.ones_like(problem.noise), problem.objective._at_unit_budget(problem.power)
+    return problem._with(gram=gram, power=noise[:, 0], noise=noise, links=links, objective=objective), scale
+
+
+class FromPositions(ChannelMatrix):
+    """The channels that `Solver.solve` gets for positions. An error in metres no longer applies to them."""
+
+    def map(self, function: BatchMap) -> "FromPositions":
+        return FromPositions(function(self.values, 2))

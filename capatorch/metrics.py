@@ -1,7 +1,8 @@
 """Rates, leakage and power of any currents, as differentiable functions.
 
 Each takes a problem and `coefficients` [..., N, K], for the currents J_k = Σ_n coefficients[n, k] conj(h_n).
-Further columns are artificial noise. All scores follow the problem's threat, and none looks at its budget.
+A user with several streams has as many columns in a run. Further columns are artificial noise. All scores
+follow the problem's threat, and none looks at its budget.
 """
 
 import math
@@ -13,6 +14,7 @@ from torch import Tensor
 
 from capatorch._utils.arguments import TensorLike, common_batch, to_tensor
 from capatorch._utils.tensors import abs2, diagonal, full_precision, identity
+from capatorch.listeners import listen_as_users
 from capatorch.objectives import SUM_RATE, Objective
 from capatorch.problem import Problem
 from capatorch.threat import PAPER_THREAT, Threat
@@ -137,38 +139,48 @@ def score_fields(
     weights: Tensor,
     threat: Threat = PAPER_THREAT,
     objective: Objective = SUM_RATE,
+    sizes: tuple[int, int, int] = (1, 1, 1),
 ) -> Score:
-    """Score the fields [..., N, K + L] that receivers see, in units of their noise. Every score ends here."""
-    num_users = weights.shape[-1]
-    gains = abs2(fields[..., :num_users, :])
-    # Masking, because subtracting the signal from the total would cancel at high SNR.
-    others = 1 - identity(fields.shape[-1], gains)[:num_users]
-    user_rates = torch.log1p(diagonal(gains) / (1 + (gains * others).sum(-1))) / math.log(2)
+    """Score the fields [..., N, S] that receivers see, in units of their noise. Every score ends here.
+
+    `sizes` are a user's antennas and streams, and an eavesdropper's antennas.
+    """
+    num_users, (antennas, streams, eavesdropper_antennas) = weights.shape[-1], sizes
+    at_users, overheard = fields.tensor_split((num_users * antennas,), -2)
     with full_precision(fields.device):
-        leakage_rates = torch.log1p(threat.leaked(fields[..., num_users:, :], num_users)) / math.log(2)
+        if antennas == 1:
+            gains = abs2(at_users)
+            # Masking, because subtracting the signal from the total would cancel at high SNR.
+            others = 1 - identity(fields.shape[-1], gains)[:num_users]
+            user_rates = torch.log1p(diagonal(gains) / (1 + (gains * others).sum(-1))) / math.log(2)
+        else:
+            user_rates = listen_as_users(at_users, num_users, streams).rate / math.log(2)
+        leakage_rates = threat._leakage(overheard, num_users, streams, eavesdropper_antennas) / math.log(2)
     secrecy_rates, total_power = (user_rates - leakage_rates).relu(), stream_powers.sum(-1)
     total = SUM_RATE.value(secrecy_rates, total_power, weights)
+    user_powers, noise_powers = stream_powers.tensor_split((num_users * streams,), -1)
     return Score(
         user_rates,
         leakage_rates,
-        stream_powers[..., :num_users],
+        user_powers if streams == 1 else user_powers.unflatten(-1, (num_users, streams)).sum(-1),
         total,
         value=total if objective is SUM_RATE else objective.value(secrecy_rates, total_power, weights),
-        artificial_noise_power=stream_powers[..., num_users:].sum(-1),
+        artificial_noise_power=noise_powers.sum(-1),
     )
 
 
 def score_streams(problem: Problem, fields: Tensor, stream_powers: Tensor) -> Score:
-    """Score the fields [..., N, K + L] that `problem`'s receivers see, in its units and under its model."""
+    """Score the fields [..., N, S] that `problem`'s receivers see, in its units and under its model."""
     fields = fields * problem.noise.rsqrt()[..., None]
-    return score_fields(fields, stream_powers, problem.weights, problem.threat, problem.objective)
+    sizes = problem.user_antennas, problem.streams, problem.eavesdropper_antennas
+    return score_fields(fields, stream_powers, problem.weights, problem.threat, problem.objective, sizes)
 
 
 def to_streams(name: str, value: TensorLike, problem: Problem, rows: int | None = None) -> Tensor:
-    """A column for each user, then one for each stream of artificial noise if the problem allows any."""
+    """A column for each stream of each user, then one for each stream of artificial noise if the problem allows any."""
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a Problem, not {type(problem).__name__}")
-    streams, users = to_tensor(name, value, allow_complex=True), problem.num_users
+    streams, users = to_tensor(name, value, allow_complex=True), problem.num_user_streams
     rows = problem.gram.shape[-1] if rows is None else rows
     columns = streams.shape[-1] if streams.ndim > 1 and streams.shape[-2] == rows else 0
     if columns < users or (columns > users and not problem.artificial_noise):

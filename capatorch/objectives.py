@@ -1,19 +1,16 @@
 """What is wanted of the currents. Each objective is a function of the secrecy rates and the total power."""
 
-import copy
-import math
-import pkgutil
-from abc import ABC, abstractmethod
+import functools
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
 from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from capatorch._utils.arguments import TensorLike, broadcast, one_of, require, to_tensor, to_tensor_like
+from capatorch._utils.arguments import TensorLike, require, to_tensor
 from capatorch._utils.batching import BatchMap
+from capatorch._utils.limits import FLOOR_SLACK
+from capatorch._utils.settings import Settings, settings_from_config
 
 __all__ = [
     "Custom",
@@ -27,95 +24,112 @@ __all__ = [
 ]
 
 
-class Objective(ABC):
-    """The base of the objectives. For one of your own, use `Custom`."""
+Value = Callable[[Any, Tensor, Tensor, Tensor], Tensor]
+Slopes = tuple[Tensor, Tensor, Tensor]
 
-    name: ClassVar[str]
-    # The tensors that follow a problem's batch, and how many of their last axes do not.
-    _batched: ClassVar[dict[str, int]] = {}
-    _reads_power: ClassVar[bool] = False
-    # Whether it is pointless to leave a user out; None if that is not known.
-    _serves_everyone: ClassVar[bool | None] = False
-    # Whether the iteration asks for `_margins`, in place of `_slopes`.
-    _has_kinks: ClassVar[bool] = False
+
+class Objective(Settings):
+    """The base of the objectives. A subclass writes `value`; the other members only help the solvers.
+
+    A subclass that changes the `value` of a built-in objective gets the defaults below for those members,
+    since its parent's describe another function. `Custom` is shorter for a plain function.
+
+    Attributes:
+        batched: the attributes that are tensors with a value for each problem, and how many axes each has
+            after those of the batch: 0, or 1 for an axis over the users.
+        serves_everyone: True if the value is worthless once a user is left out, False if leaving users out
+            can pay, and None if solvers should try both.
+        reads_power: whether `value` depends on the power.
+
+    Examples:
+        >>> class RootSum(ct.objectives.Objective):
+        ...     def value(self, secrecy_rates, power, weights):
+        ...         return (weights * (secrecy_rates + 0.01).sqrt()).sum(-1)
+        >>> ct.AcceleratedFP()(ct.FadingScenario().sample(2).replace(objective=RootSum())).value.shape
+        torch.Size([2])
+    """
+
+    serves_everyone: ClassVar[bool | None] = None
+    reads_power: ClassVar[bool] = True
     # Set in the problem that `Solver.solve` gets, whose budget is 1: that budget in the user's units.
     _power_unit: Tensor | None = None
 
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        written = vars(cls).keys() & {"value", "_value", "terms", "slopes"}
+        outdated = {"slopes"} if "terms" in written else set()
+        if written & {"value", "_value"}:
+            outdated = {"terms", "slopes", "wanted", "serves_everyone", "reads_power"}
+        for name in outdated - vars(cls).keys():
+            setattr(cls, name, vars(Objective)[name])
+        # The releases' subclasses wrote `_value`.
+        if value := vars(cls).get("value", vars(cls).get("_value")):
+            cls.value = _with_power_in_users_units(value)  # type: ignore[method-assign]
+
     def value(self, secrecy_rates: Tensor, power: Tensor, weights: Tensor) -> Tensor:
-        """What is maximised [...], from rates and weights [..., K] and the total power [...]."""
-        return self._value(secrecy_rates, self._in_users_units(power), weights)
+        """What is maximised [...], from rates and weights [..., K] and the total power [...].
+
+        It must be smooth where the rates are positive. If it is the least of several smooth terms, write
+        `terms` too.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define value(secrecy_rates, power, weights)")
+
+    def terms(self, secrecy_rates: Tensor, power: Tensor, weights: Tensor) -> Tensor:
+        """Smooth terms [..., n] whose least rises and falls with `value`. One that is infinite is ignored."""
+        return self.value(secrecy_rates, power, weights).unsqueeze(-1)
+
+    def slopes(self, secrecy_rates: Tensor, power: Tensor, weights: Tensor) -> Slopes:
+        """The `terms`, and their derivatives in the rates [..., n, K] and the power [..., n].
+
+        By default from autograd. Writing them by hand only saves time.
+        """
+        function = functools.partial(self.terms, weights=weights)
+        terms, pull_back = torch.func.vjp(function, secrecy_rates, power)[:2]
+        each = [pull_back(row.expand_as(terms)) for row in torch.eye(terms.shape[-1]).to(terms)]
+        return terms, torch.stack([pair[0] for pair in each], -2), torch.stack([pair[1] for pair in each], -1)
+
+    def wanted(self, weights: Tensor) -> Tensor:
+        """[..., K], the users whose rates matter."""
+        return torch.ones_like(weights, dtype=torch.bool)
+
+    def rate_floors(self) -> Tensor | None:
+        """[..., K], the secrecy rates that must be reached, if any."""
+        return None
 
     def missed(self, secrecy_rates: Tensor) -> Tensor | None:
-        """[...], where these rates break a constraint of the objective; None if it has none."""
-        return None
+        """[...], where these rates miss one of the `rate_floors`; None if there are none."""
+        if (floors := self.rate_floors()) is None:
+            return None
+        return (secrecy_rates < floors.to(secrecy_rates) * (1 - FLOOR_SLACK[secrecy_rates.dtype])).any(-1)
 
-    def config(self) -> dict[str, Any]:
-        """The settings that `from_config` builds this objective from."""
-        return {"name": self.name} | {name: _plain(getattr(self, name)) for name in self._batched}
-
-    def __repr__(self) -> str:
-        settings = (f"{name}={value!r:.60}" for name, value in self.config().items() if name != "name")
-        return f"{type(self).__name__}({', '.join(settings)})"
-
-    @abstractmethod
-    def _value(self, secrecy_rates: Tensor, power: Tensor, weights: Tensor) -> Tensor: ...
-
-    def _wanted(self, weights: Tensor) -> Tensor:
-        """[..., K], the users whose rates matter."""
-        return weights > 0
-
-    def _floors(self) -> Tensor | None:
-        """[..., K], the rates that must be reached, if any."""
-        return None
-
-    def _slopes(self, rates: Tensor, power: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The `value` at positive rates, and its derivatives in the rates [..., K] and the power [...]."""
-        value, pull_back = torch.func.vjp(partial(self.value, weights=weights), rates, power)[:2]
-        on_rates, on_power = pull_back(torch.ones_like(value))
-        return value, on_rates, on_power
-
-    def _margins(
-        self, rates: Tensor, power: Tensor, weights: Tensor, sensitivity: Tensor, usual_power: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """Terms [..., K + 1] whose least is to be raised, and their derivatives, zero for no term.
-
-        Term k depends on rate k alone, and the last on the power. Each is scaled to move by about 1
-        when a power near `usual_power` grows e-fold, which moves the rates by `sensitivity` [..., K].
-        """
-        raise NotImplementedError
-
-    def _in_users_units(self, power: Tensor) -> Tensor:
-        return power if self._power_unit is None else power * self._power_unit
+    @property
+    def _batched(self) -> dict[str, int]:
+        return self.batched
 
     def _fit(self, batch: Sequence[int], num_users: int, like: Tensor) -> Self:
-        """With its tensors in the batch shape, precision and device of a problem."""
-        fitted = self
-        for name, trailing in self._batched.items():
-            meaning = "its last axis runs over users" if trailing else "one for each problem"
-            values = to_tensor_like(name, getattr(self, name), like)
-            fitted = fitted._with(name, broadcast(name, values, (*batch, *[num_users] * trailing), meaning))
-        return fitted
+        by_user = (num_users,), "its last axis runs over users"
+        return self._broadcast(batch, like, {name: by_user for name, n in self.batched.items() if n == 1})
 
     def _map(self, function: BatchMap) -> Self:
-        mapped = self
-        for name, trailing in self._batched.items():
-            mapped = mapped._with(name, function(getattr(self, name), trailing))
-        if self._power_unit is not None:
-            mapped = mapped._with("_power_unit", function(self._power_unit, 0))
-        return mapped
+        mapped = super()._map(function)
+        return mapped if self._power_unit is None else mapped._with(_power_unit=function(self._power_unit, 0))
 
     def _at_unit_budget(self, budget: Tensor) -> Self:
-        if not self._reads_power:
+        if not self.reads_power:
             return self
-        return self._with("_power_unit", budget if self._power_unit is None else budget * self._power_unit)
+        return self._with(_power_unit=budget if self._power_unit is None else budget * self._power_unit)
 
-    def _same_kind(self, other: "Objective") -> bool:
-        return type(self) is type(other)
 
-    def _with(self, name: str, value: Tensor) -> Self:
-        changed = copy.copy(self)
-        setattr(changed, name, value)
-        return changed
+def _with_power_in_users_units(value: Value) -> Value:
+    """`Solver.solve` works at a unit budget, while `value` is written for the caller's units."""
+
+    @functools.wraps(value)
+    def converted(self: Objective, secrecy_rates: Tensor, power: Tensor, weights: Tensor) -> Tensor:
+        if self._power_unit is None:
+            return value(self, secrecy_rates, power, weights)
+        return value(self._with(_power_unit=None), secrecy_rates, power * self._power_unit, weights)
+
+    return converted
 
 
 class SumRate(Objective):
@@ -128,12 +142,17 @@ class SumRate(Objective):
     """
 
     name = "sum_rate"
+    serves_everyone = reads_power = False
 
-    def _value(self, secrecy_rates: Tensor, power: Tensor, weights: Tensor) -> Tensor:
+    def value(self, secrecy_rates: Tensor, power: Tensor, weights: Tensor) -> Tensor:
         return (weights * secrecy_rates).sum(-1)
 
-    def _slopes(self, rates: Tensor, power: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        return self.value(rates, power, weights), weights, torch.zeros_like(power)
+    def wanted(self, weights: Tensor) -> Tensor:
+        return weights > 0
+
+    def slopes(self, secrecy_rates: Tensor, power: Tensor, weights: Tensor) -> Slopes:
+        terms = self.terms(secrecy_rates, power, weights)
+        return terms, weights.unsqueeze(-2), torch.zeros_like(terms)
 
 
 class MaxMin(Objective):
@@ -148,20 +167,21 @@ class MaxMin(Objective):
     """
 
     name = "max_min"
-    _serves_everyone = _has_kinks = True
+    serves_everyone, reads_power = True, False
 
-    def _value(self, secrecy_rates: Tensor, power: Tensor, weights: Tensor) -> Tensor:
-        counts = weights > 0
-        worst = torch.where(counts, secrecy_rates / weights.where(counts, 1.0), torch.inf).amin(-1)
-        return worst.where(counts.any(-1), 0.0)
+    def value(self, secrecy_rates: Tensor, power: Tensor, weights: Tensor) -> Tensor:
+        return MaxMin.terms(self, secrecy_rates, power, weights).amin(-1).where((weights > 0).any(-1), 0.0)
 
-    def _margins(
-        self, rates: Tensor, power: Tensor, weights: Tensor, sensitivity: Tensor, usual_power: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        slopes = (weights > 0) / weights.where(weights > 0, 1.0)
-        unit = (slopes * sensitivity).amax(-1, keepdim=True)
-        slopes = slopes / unit.where(unit > 0, 1.0)
-        return pad(rates * slopes, (0, 1)), pad(slopes, (0, 1))
+    def terms(self, secrecy_rates: Tensor, power: Tensor, weights: Tensor) -> Tensor:
+        return torch.where(weights > 0, secrecy_rates / weights.where(weights > 0, 1.0), torch.inf)
+
+    def wanted(self, weights: Tensor) -> Tensor:
+        return weights > 0
+
+    def slopes(self, secrecy_rates: Tensor, power: Tensor, weights: Tensor) -> Slopes:
+        terms = self.terms(secrecy_rates, power, weights)
+        on_rates = torch.diag_embed((weights > 0) / weights.where(weights > 0, 1.0))
+        return terms, on_rates, torch.zeros_like(terms)
 
 
 class ProportionalFair(Objective):
@@ -176,17 +196,20 @@ class ProportionalFair(Objective):
     """
 
     name = "proportional_fair"
-    _serves_everyone = True
+    serves_everyone, reads_power = True, False
 
-    def _value(self, secrecy_rates: Tensor, power: Tensor, weights: Tensor) -> Tensor:
+    def value(self, secrecy_rates: Tensor, power: Tensor, weights: Tensor) -> Tensor:
         starved, total = secrecy_rates == 0, weights.sum(-1)
         logarithm = (weights * secrecy_rates.where(~starved, 1.0).log()).sum(-1) / total.where(total > 0, 1.0)
         return logarithm.exp() * ((total > 0) & ~(starved & (weights > 0)).any(-1))
 
-    def _slopes(self, rates: Tensor, power: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        value, total = self.value(rates, power, weights), weights.sum(-1)
-        on_rates = (value / total.where(total > 0, 1.0)).unsqueeze(-1) * weights / rates
-        return value, on_rates, torch.zeros_like(power)
+    def wanted(self, weights: Tensor) -> Tensor:
+        return weights > 0
+
+    def slopes(self, secrecy_rates: Tensor, power: Tensor, weights: Tensor) -> Slopes:
+        terms, total = self.terms(secrecy_rates, power, weights), weights.sum(-1, keepdim=True)
+        on_rates = terms / total.where(total > 0, 1.0) * weights / secrecy_rates
+        return terms, on_rates.unsqueeze(-2), torch.zeros_like(terms)
 
 
 class EnergyEfficiency(Objective):
@@ -204,21 +227,24 @@ class EnergyEfficiency(Objective):
     """
 
     name = "energy_efficiency"
-    _batched: ClassVar = {"circuit_power": 0}
-    _reads_power = True
+    batched: ClassVar = {"circuit_power": 0}
+    serves_everyone = False
 
     def __init__(self, *, circuit_power: TensorLike) -> None:
         self.circuit_power = to_tensor("circuit_power", circuit_power)
         holds = self.circuit_power.isfinite() & (self.circuit_power > 0)
         require("circuit_power", holds, "must be positive and finite")
 
-    def _value(self, secrecy_rates: Tensor, power: Tensor, weights: Tensor) -> Tensor:
+    def value(self, secrecy_rates: Tensor, power: Tensor, weights: Tensor) -> Tensor:
         return (weights * secrecy_rates).sum(-1) / (power + self.circuit_power.to(power))
 
-    def _slopes(self, rates: Tensor, power: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        value = self.value(rates, power, weights)
-        consumed = self._in_users_units(power) + self.circuit_power.to(power)
-        return value, weights / consumed.unsqueeze(-1), -self._in_users_units(value / consumed)
+    def wanted(self, weights: Tensor) -> Tensor:
+        return weights > 0
+
+    def slopes(self, secrecy_rates: Tensor, power: Tensor, weights: Tensor) -> Slopes:
+        terms = self.terms(secrecy_rates, power, weights)
+        consumed = (power + self.circuit_power.to(power)).unsqueeze(-1)
+        return terms, (weights / consumed).unsqueeze(-2), -terms / consumed
 
 
 class MinPower(Objective):
@@ -238,34 +264,29 @@ class MinPower(Objective):
     """
 
     name = "min_power"
-    _batched: ClassVar = {"floors": 1}
-    _reads_power = _serves_everyone = _has_kinks = True
+    batched: ClassVar = {"floors": 1}
+    serves_everyone = True
 
     def __init__(self, floors: TensorLike) -> None:
         self.floors = to_tensor("floors", floors)
         require("floors", self.floors.isfinite() & (self.floors >= 0), "must be finite and not negative")
 
-    def missed(self, secrecy_rates: Tensor) -> Tensor:
-        slack = 1e-7 if secrecy_rates.dtype == torch.float64 else 1e-4
-        return (secrecy_rates < self.floors.to(secrecy_rates) * (1 - slack)).any(-1)
-
-    def _value(self, secrecy_rates: Tensor, power: Tensor, weights: Tensor) -> Tensor:
+    def value(self, secrecy_rates: Tensor, power: Tensor, weights: Tensor) -> Tensor:
         return -power
 
-    def _wanted(self, weights: Tensor) -> Tensor:
+    def terms(self, secrecy_rates: Tensor, power: Tensor, weights: Tensor) -> Tensor:
+        # The least power may be any number of decades below the budget.
+        return -power.log().unsqueeze(-1)
+
+    def wanted(self, weights: Tensor) -> Tensor:
         return self.floors > 0
 
-    def _floors(self) -> Tensor:
-        return self.floors
+    def slopes(self, secrecy_rates: Tensor, power: Tensor, weights: Tensor) -> Slopes:
+        terms = self.terms(secrecy_rates, power, weights)
+        return terms, torch.zeros_like(secrecy_rates).unsqueeze(-2), -1 / power.unsqueeze(-1)
 
-    def _margins(
-        self, rates: Tensor, power: Tensor, weights: Tensor, sensitivity: Tensor, usual_power: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        # The method of centres: all terms are zero once no less power than the usual one meets the floors.
-        floors = self.floors.where(self.floors > 0, 1.0)
-        slopes = (self.floors > 0) * -math.log(2) / torch.expm1(-math.log(2) * floors)
-        saving, power = (usual_power / power).log().unsqueeze(-1), power.unsqueeze(-1)
-        return torch.cat([(rates - floors) * slopes, saving], -1), torch.cat([slopes, -1 / power], -1)
+    def rate_floors(self) -> Tensor:
+        return self.floors
 
 
 class Custom(Objective):
@@ -286,25 +307,14 @@ class Custom(Objective):
     """
 
     name = "custom"
-    _reads_power = True
-    _serves_everyone = None
+    _shared = ("function",)
 
     def __init__(self, function: Callable[[Tensor, Tensor], Tensor]) -> None:
         if not callable(function):
             raise TypeError(f"function must be callable as function(secrecy_rates, power), not {function!r}")
         self.function = function
 
-    def config(self) -> dict[str, Any]:
-        named = self.function if hasattr(self.function, "__qualname__") else type(self.function)
-        return {"name": self.name, "function": f"{named.__module__}.{named.__qualname__}"}
-
-    def _wanted(self, weights: Tensor) -> Tensor:
-        return torch.ones_like(weights, dtype=torch.bool)
-
-    def _same_kind(self, other: Objective) -> bool:
-        return isinstance(other, Custom) and self.function == other.function
-
-    def _value(self, secrecy_rates: Tensor, power: Tensor, weights: Tensor) -> Tensor:
+    def value(self, secrecy_rates: Tensor, power: Tensor, weights: Tensor) -> Tensor:
         value = self.function(secrecy_rates, power)
         if not isinstance(value, Tensor) or not value.is_floating_point():
             found = value.dtype if isinstance(value, Tensor) else type(value).__name__
@@ -327,34 +337,11 @@ SETTINGS = {"energy_efficiency": {"circuit_power"}, "min_power": {"floors"}, "cu
 def from_config(config: Objective | str | Mapping[str, Any]) -> Objective:
     """An objective from its name, or from a mapping of its `name` and arguments.
 
-    The `function` of a "custom" one may be a dotted path, which is imported.
+    The `function` of a "custom" one may be a dotted path, which is imported. A class of your own is given
+    by its `class_path` and `init_args`.
 
     Examples:
         >>> ct.objectives.from_config({"name": "min_power", "floors": 1.5})
         MinPower(floors=1.5)
     """
-    if isinstance(config, Objective):
-        return config
-    if not isinstance(config, str | Mapping):
-        raise TypeError(f"objective must be one such as objectives.MaxMin(), or its name, not {config!r:.60}")
-    settings: dict[str, Any] = {"name": config} if isinstance(config, str) else dict(config)
-    name = one_of("objective", str(settings.pop("name", None)).replace("-", "_"), tuple(KINDS))
-    needed = SETTINGS.get(name, set())
-    if settings.keys() != needed:
-        raise ValueError(
-            f"the objective {name} takes {', '.join(needed) or 'no settings'}, "
-            f"but got {', '.join(map(str, settings)) or 'none'}"
-        )
-    if isinstance(path := settings.get("function"), str):
-        try:
-            settings["function"] = pkgutil.resolve_name(path)
-        except (ImportError, AttributeError, ValueError) as error:
-            raise ValueError(f"cannot import the objective's function {path!r}: {error}") from error
-    return KINDS[name](**settings)
-
-
-def _plain(values: Tensor) -> Any:
-    """Numbers, without the axes that only broadcasting made."""
-    while values.ndim and len(values) and values.stride(0) == 0:
-        values = values[0]
-    return values.tolist()
+    return settings_from_config("objective", config, Objective, KINDS)

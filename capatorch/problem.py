@@ -3,12 +3,13 @@
 import math
 import warnings
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, Literal, Unpack
 
 import torch
 from torch import Tensor
 
 from capatorch._joining import join_problems
+from capatorch._model import DEFAULT_MODEL, Model, checked_model, departures, fit_model
 from capatorch._utils.arguments import (
     TensorLike,
     broadcast,
@@ -25,12 +26,18 @@ from capatorch._utils.gram import check_hermitian, make_semidefinite, square_roo
 from capatorch._utils.levels import parse_level
 from capatorch._utils.limits import MAX_SNR, PrecisionWarning, check_size
 from capatorch._utils.tensors import diagonal, negligible
-from capatorch.channels.array import Array, FiniteArray
+from capatorch.channels.array import Array
 from capatorch.channels.links import ChannelMatrix, Geometry, Links
 from capatorch.channels.scatterers import Scatterers
+from capatorch.channels.units import parse_noise, parse_power
 from capatorch.channels.validation import checked_gram
+from capatorch.constraints import Constraint
+from capatorch.draws import Uncertainty
 from capatorch.objectives import SUM_RATE, Objective, SumRate
 from capatorch.threat import PAPER_THREAT, Threat
+from capatorch.transmission import num_ports
+
+ATTRIBUTES = ("gram", "power", "noise", "weights", "links", *DEFAULT_MODEL)
 
 
 # Not a dataclass: Lightning would take one apart and cast its fields one by one.
@@ -43,12 +50,12 @@ class Problem:
     \quad \text{subject to} \quad \sum_k \int |J_k|^2 \le P.$$
 
     Build one with `from_positions`, `from_channels` or `from_gram`. In each, `power` broadcasts against
-    the batch, `noise` to [..., K + Q] and `weights` to [..., K]; `threat`, `artificial_noise` and
-    `objective` choose the model; `validate=False` skips the checks that read values back from the device.
-    A power or noise may be text with a unit: "100 mA2" with positions, "30 dBm" with channels.
+    the batch, `noise` to [..., K + Q] and `weights` to [..., K], and `validate=False` skips the checks that
+    read values back from the device. A power or noise may be text with a unit: "100 mA2" with positions,
+    "30 dBm" with channels. The attributes from `threat` on are the model, and are keywords of all three.
 
     Attributes:
-        gram: [..., N, N], ∫ h_n conj(h_m), users first.
+        gram: [..., N, N], ∫ h_n conj(h_m). It has a row for each antenna of each receiver, users first.
         power: [...], the budget P in A².
         noise: [..., N], the noise powers σ².
         weights: [..., K], the priorities α.
@@ -56,6 +63,13 @@ class Problem:
         threat: what the eavesdroppers can do.
         artificial_noise: whether part of the budget may be sent as noise.
         objective: what is maximised.
+        constraints: limits and floors from `ct.constraints`, beside the budget.
+        uncertainty: from `ct.uncertainty`: how the truth differs from these channels or positions.
+        outage: with None the objective gets each user's mean secrecy rate over the truths. With 0.05 it
+            gets the rate that each user keeps in 95 % of them.
+        user_antennas: the rows of each user, in a run.
+        streams: the streams of each user; by default as many as its antennas and the transmitter's allow.
+        eavesdropper_antennas: the rows of each eavesdropper, in a run.
 
     Examples:
         >>> ct.Problem.from_channels([[1, 1j], [1, -1j]], [[1, 0]], power=10.0, noise=1.0)
@@ -66,6 +80,12 @@ class Problem:
     threat: Threat = PAPER_THREAT
     artificial_noise: bool = False
     objective: Objective = SUM_RATE
+    constraints: tuple[Constraint, ...] = ()
+    uncertainty: Uncertainty | None = None
+    outage: float | None = None
+    user_antennas: int = 1
+    streams: int = 1
+    eavesdropper_antennas: int = 1
 
     def __init__(
         self,
@@ -77,9 +97,18 @@ class Problem:
         threat: Threat = PAPER_THREAT,
         artificial_noise: bool = False,
         objective: Objective = SUM_RATE,
+        constraints: tuple[Constraint, ...] = (),
+        uncertainty: Uncertainty | None = None,
+        outage: float | None = None,
+        user_antennas: int = 1,
+        streams: int = 1,
+        eavesdropper_antennas: int = 1,
     ) -> None:
         self.gram, self.power, self.noise, self.weights, self.links = gram, power, noise, weights, links
         self.threat, self.artificial_noise, self.objective = threat, artificial_noise, objective
+        self.constraints, self.uncertainty, self.outage = constraints, uncertainty, outage
+        self.user_antennas, self.streams = user_antennas, streams
+        self.eavesdropper_antennas = eavesdropper_antennas
 
     @classmethod
     def from_positions(
@@ -93,28 +122,21 @@ class Problem:
         weights: TensorLike | None = None,
         polarization: TensorLike | None = None,
         scatterers: Scatterers | None = None,
-        threat: Threat = PAPER_THREAT,
-        artificial_noise: bool = False,
-        objective: Objective = SUM_RATE,
         validate: bool = True,
+        **model: Unpack[Model],
     ) -> "Problem":
         """Receivers at `users` [..., K, 3] and `eavesdroppers` [..., Q, 3], in metres.
 
         `polarization` broadcasts to [..., K + Q, 3] and is normalised; the default is the array's `up`.
         """
+        if (model.get("user_antennas", 1), model.get("eavesdropper_antennas", 1)) != (1, 1):
+            raise ValueError(
+                "with positions, a receiver's antennas are given by user_array or eavesdropper_array"
+            )
         positions, num_users = join_receivers(users, eavesdroppers, channels=False)
         geometry = Geometry.build(array, positions, polarization, scatterers)
         gram = checked_gram(geometry, num_users, stacklevel=2) if validate else geometry.gram()
-        return cls._assemble(
-            gram,
-            geometry,
-            num_users,
-            power,
-            noise,
-            weights,
-            (threat, artificial_noise, objective),
-            validate,
-        )
+        return cls._assemble(gram, geometry, num_users, power, noise, weights, model, validate)
 
     @classmethod
     def from_channels(
@@ -125,27 +147,19 @@ class Problem:
         power: TensorLike | str,
         noise: TensorLike | str,
         weights: TensorLike | None = None,
-        threat: Threat = PAPER_THREAT,
-        artificial_noise: bool = False,
-        objective: Objective = SUM_RATE,
         validate: bool = True,
+        **model: Unpack[Model],
     ) -> "Problem":
-        """Channels `users` [..., K, M] and `eavesdroppers` [..., Q, M], for y = H V x + n."""
-        values, num_users = join_receivers(users, eavesdroppers, channels=True)
+        """Channels `users` [..., K, M] and `eavesdroppers` [..., Q, M], for y = H V x + n.
+
+        With `user_antennas=R`, `users` is [..., K·R, M], and likewise for `eavesdropper_antennas`.
+        """
+        values, user_rows = join_receivers(users, eavesdroppers, channels=True)
         if validate:
-            require_finite("users", values[..., :num_users, :])
-            require_finite("eavesdroppers", values[..., num_users:, :])
+            require_finite("users", values[..., :user_rows, :])
+            require_finite("eavesdroppers", values[..., user_rows:, :])
         matrix = ChannelMatrix(values.to(values.dtype.to_complex()))
-        return cls._assemble(
-            matrix.gram(),
-            matrix,
-            num_users,
-            power,
-            noise,
-            weights,
-            (threat, artificial_noise, objective),
-            validate,
-        )
+        return cls._assemble(matrix.gram(), matrix, user_rows, power, noise, weights, model, validate)
 
     @classmethod
     def from_gram(
@@ -156,58 +170,59 @@ class Problem:
         power: TensorLike | str,
         noise: TensorLike | str,
         weights: TensorLike | None = None,
-        threat: Threat = PAPER_THREAT,
-        artificial_noise: bool = False,
-        objective: Objective = SUM_RATE,
         validate: bool = True,
+        **model: Unpack[Model],
     ) -> "Problem":
         """gram[..., n, m] = ∫ h_n conj(h_m), with the `num_users` users first, not divided by the noise."""
         matrix = to_tensor("gram", gram, allow_complex=True)
         if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2]:
             raise ValueError(f"gram must have shape [..., N, N], not {list(matrix.shape)}")
-        if whole_number("num_users", num_users, 1) > matrix.shape[-1]:
-            raise ValueError(f"num_users is {num_users}, but gram has only {matrix.shape[-1]} receivers")
+        antennas = whole_number("user_antennas", model.get("user_antennas", 1), 1)
+        if (user_rows := whole_number("num_users", num_users, 1) * antennas) > matrix.shape[-1]:
+            each = f" with {antennas} antennas each" if antennas > 1 else ""
+            raise ValueError(
+                f"num_users is {num_users}{each}, but gram has only {matrix.shape[-1]} receivers"
+            )
         check_size(matrix.shape[:-2], matrix.shape[-1])
         matrix = matrix.to(matrix.dtype.to_complex())
         hermitian = (matrix + matrix.mH) / 2
         if validate:
             check_hermitian(matrix)
             hermitian = make_semidefinite(hermitian)
-        return cls._assemble(
-            hermitian, None, num_users, power, noise, weights, (threat, artificial_noise, objective), validate
-        )
+        return cls._assemble(hermitian, None, user_rows, power, noise, weights, model, validate)
 
     @classmethod
     def _assemble(
         cls,
         gram: Tensor,
         links: Links | None,
-        num_users: int,
+        user_rows: int,
         power: TensorLike | str,
         noise: TensorLike | str,
         weights: TensorLike | None,
-        model: tuple[Threat, bool, Objective],
+        model: Model,
         validate: bool,
     ) -> "Problem":
-        placed = isinstance(links, Geometry)
-        power = parse_level("power", power, "aperture_power" if placed else "channel_power")
-        noise = parse_level("noise", noise, "aperture_noise" if placed else "channel_noise")
+        power, noise = _level("power", power, "power", links), _level("noise", noise, "noise", links)
         power, noise = to_tensor_like("power", power, gram), to_tensor_like("noise", noise, gram)
         weights = to_tensor_like("weights", 1.0 if weights is None else weights, gram)
         batch, size = common_batch({"the receivers": gram.shape[:-2], "power": power.shape}), gram.shape[-1]
         check_size(batch, size)
-        threat, artificial_noise, objective = _checked_model(*model, size - num_users)
-        expand = expand_batch(batch)
+        checked = checked_model(model, user_rows, size - user_rows, num_ports(links))
+        antennas = checked["user_antennas"], checked["eavesdropper_antennas"]
+        num_users, expand = user_rows // antennas[0], expand_batch(batch)
+        if antennas != (1, 1) and noise.shape[-1:] == (num_users + (size - user_rows) // antennas[1],):
+            parts = zip(noise.tensor_split((num_users,), -1), antennas, strict=True)
+            noise = torch.cat([part.repeat_interleave(count, -1) for part, count in parts], -1)
         problem = cls(
             expand(gram, 2),
             expand(power, 0),
             broadcast("noise", noise, (*batch, size), "its last axis runs over users, then eavesdroppers"),
             broadcast("weights", weights, (*batch, num_users), "its last axis runs over users"),
             links and links.map(expand),
-            threat,
-            artificial_noise,
-            objective._fit(batch, num_users, gram),
+            **checked,
         )
+        problem = fit_model(problem)
         if validate:
             require("power", power.isfinite() & (power > 0), f"must be positive and finite in {power.dtype}")
             require("noise", noise.isfinite() & (noise > 0), f"must be positive and finite in {noise.dtype}")
@@ -245,7 +260,17 @@ class Problem:
     @property
     def num_eavesdroppers(self) -> int:
         """Q."""
-        return self.gram.shape[-1] - self.num_users
+        return (self.gram.shape[-1] - self.num_user_rows) // self.eavesdropper_antennas
+
+    @property
+    def num_user_rows(self) -> int:
+        """The rows of `gram` and `channels` that are the users': K times `user_antennas`."""
+        return self.num_users * self.user_antennas
+
+    @property
+    def num_user_streams(self) -> int:
+        """The columns of a precoder that are the users': K times `streams`."""
+        return self.num_users * self.streams
 
     @property
     def dtype(self) -> torch.dtype:
@@ -273,17 +298,32 @@ class Problem:
 
     @property
     def model(self) -> dict[str, Any]:
-        """`threat`, `artificial_noise` and `objective`, as keywords for a constructor."""
-        return {"threat": self.threat, "artificial_noise": self.artificial_noise, "objective": self.objective}
+        """As keywords for a constructor: `threat`, `artificial_noise`, `objective` and what else is set."""
+        values = {name: getattr(self, name) for name in DEFAULT_MODEL}
+        usual = DEFAULT_MODEL | {"streams": 1 if self.user_antennas == 1 else None}
+        always = "threat", "artificial_noise", "objective"
+        return {name: value for name, value in values.items() if name in always or value != usual[name]}
 
     @property
     def is_paper_model(self) -> bool:
-        """Whether this is the sum rate, with no artificial noise, against a threat equal to the paper's."""
-        if not isinstance(self.objective, SumRate):
+        """Whether this is the paper's problem, or one that is equal to it."""
+        if type(self.objective) is not SumRate or self._needs_basis:
+            return False
+        if self.user_antennas > 1 or self.eavesdropper_antennas > 1:
             return False
         count = self.num_eavesdroppers
-        united = self.threat.cancels_interference and len(self.threat.coalitions(count)) == 1
-        return count == 0 or (united and not self.artificial_noise)
+        united = self.threat._is_uncovered(self.artificial_noise) and len(self.threat.coalitions(count)) == 1
+        return count == 0 or united
+
+    @property
+    def departures(self) -> str:
+        """How the model differs from the paper's, in words."""
+        return departures(self)
+
+    @property
+    def _needs_basis(self) -> bool:
+        """Whether the best currents may leave the span of the receivers' channels."""
+        return len(self.constraints) > 0 or self.uncertainty is not None
 
     @property
     def _has_ports(self) -> bool:
@@ -291,10 +331,7 @@ class Problem:
 
     @property
     def _num_ports(self) -> int | None:
-        links = self.links
-        if isinstance(links, ChannelMatrix):
-            return links.values.shape[-1]
-        return links.array.num_ports if links is not None and isinstance(links.array, FiniteArray) else None
+        return num_ports(self.links)
 
     def replace(
         self,
@@ -302,24 +339,29 @@ class Problem:
         power: TensorLike | str | None = None,
         noise: TensorLike | str | None = None,
         weights: TensorLike | None = None,
-        threat: Threat | None = None,
-        artificial_noise: bool | None = None,
-        objective: Objective | None = None,
         validate: bool = True,
+        **model: Unpack[Model],
     ) -> "Problem":
-        """The same receivers under another budget, noise, weights or model, without integrating again."""
+        """The same receivers under another budget, noise, weights or model, without integrating again.
+
+        `uncertainty=None` removes the uncertainty and its `outage`, and `constraints=[]` the constraints.
+        """
+        for name in ("user_antennas", "eavesdropper_antennas"):
+            if model.get(name, getattr(self, name)) != getattr(self, name):
+                raise ValueError(
+                    f"replace keeps the receivers, so it cannot change {name}: build a new problem"
+                )
+        cleared = {"outage": None} if model.get("uncertainty", True) is None else {}
+        optional = "uncertainty", "outage", "streams"
+        changes = {name: value for name, value in model.items() if value is not None or name in optional}
         return self._assemble(
             self.gram,
             self.links,
-            self.num_users,
+            self.num_user_rows,
             self.power if power is None else power,
             self.noise if noise is None else noise,
             self.weights if weights is None else weights,
-            (
-                self.threat if threat is None else threat,
-                self.artificial_noise if artificial_noise is None else artificial_noise,
-                self.objective if objective is None else objective,
-            ),
+            self.model | cleared | changes,  # type: ignore[arg-type]
             validate,
         )
 
@@ -348,28 +390,36 @@ class Problem:
         sizes = f"num_users={self.num_users}, num_eavesdroppers={self.num_eavesdroppers}"
         storage = f"dtype={self.dtype}, device={self.device}"
         usual = {"threat": self.threat == PAPER_THREAT, "artificial_noise": not self.artificial_noise}
-        usual["objective"] = isinstance(self.objective, SumRate)
-        sizes += "".join(f", {name}={value!r}" for name, value in self.model.items() if not usual[name])
+        usual["objective"] = type(self.objective) is SumRate
+        sizes += "".join(f", {name}={value!r}" for name, value in self.model.items() if not usual.get(name))
         return f"Problem(batch_shape={list(self.batch_shape)}, {sizes}, {storage})"
 
+    def _with(self, **changes: Any) -> "Problem":
+        """A copy with some attributes changed, unchecked. Every copy of a problem is made here."""
+        return Problem(**({name: getattr(self, name) for name in ATTRIBUTES} | changes))
+
     def _map(self, function: BatchMap) -> "Problem":
-        return Problem(
-            function(self.gram, 2),
-            function(self.power, 0),
-            function(self.noise, 1),
-            function(self.weights, 1),
-            self.links and self.links.map(function),
-            self.threat,
-            self.artificial_noise,
-            self.objective._map(function),
+        return self._with(
+            gram=function(self.gram, 2),
+            power=function(self.power, 0),
+            noise=function(self.noise, 1),
+            weights=function(self.weights, 1),
+            links=self.links and self.links.map(function),
+            objective=self.objective._map(function),
+            constraints=tuple([constraint._map(function) for constraint in self.constraints]),
+            uncertainty=self.uncertainty and self.uncertainty._map(function),
         )
+
+    def _level(self, name: str, value: TensorLike | str, kind: Literal["power", "noise"]) -> TensorLike:
+        """A transmitted or a received power, perhaps given with a unit, in the units of `power` or `noise`."""
+        return _level(name, value, kind, self.links)
 
     def _warn_beyond_precision(self, stacklevel: int) -> None:
         if self.gram.is_meta or self.power.numel() == 0:
             return
         snr = self.snr.detach()
         peak, limit = snr.amax().item(), MAX_SNR[self.power.dtype]
-        strongest, least = snr[..., : self.num_users].amax(-1), negligible(snr)
+        strongest, least = snr[..., : self.num_user_rows].amax(-1), negligible(snr)
         if strongest.amin() <= least and (faint := strongest[(strongest > 0) & (strongest <= least)]).numel():
             warnings.warn(
                 f"the SNR is too low for {self.dtype}: in {len(faint)} of {strongest.numel()} problems the "
@@ -390,14 +440,9 @@ class Problem:
             )
 
 
-def _checked_model(
-    threat: Threat, artificial_noise: bool, objective: Objective, num_eavesdroppers: int
-) -> tuple[Threat, bool, Objective]:
-    if not isinstance(threat, Threat):
-        raise TypeError(f"threat must be a Threat, such as Threat(collusion='none'), not {threat!r:.60}")
-    threat.coalitions(num_eavesdroppers)
-    if not isinstance(artificial_noise, bool):
-        raise TypeError(f"artificial_noise must be True or False, not {artificial_noise!r:.60}")
-    if not isinstance(objective, Objective):
-        raise TypeError(f"objective must be one such as objectives.MaxMin(), not {objective!r:.60}")
-    return threat, artificial_noise, objective
+def _level(
+    name: str, value: TensorLike | str, kind: Literal["power", "noise"], links: Links | None
+) -> TensorLike:
+    if isinstance(links, Geometry):
+        return (parse_power if kind == "power" else parse_noise)(name, value, links.array)
+    return parse_level(name, value, "channel_power" if kind == "power" else "channel_noise")

@@ -18,6 +18,7 @@ from capatorch.solvers.baselines import MRT, RZF, ZF
 from capatorch.solvers.fpbcd import FPBCD
 from capatorch.solvers.multistart import MultiStart
 from capatorch.solvers.null_space_noise import NullSpaceNoise
+from capatorch.solvers.wmmse import WMMSE
 
 # A shipped network's name here, and its name for `UnrolledFPBCD.pretrained`.
 NETWORKS: dict[str, Any] = {
@@ -31,6 +32,7 @@ SOLVERS: dict[str, Callable[..., Solver]] = {
     "zf": ZF,
     "rzf": RZF,
     "null_space_noise": NullSpaceNoise,
+    "wmmse": WMMSE,
     "fpbcd": FPBCD,
     "accelerated": AcceleratedFP,
     "multistart": MultiStart,

@@ -1,7 +1,7 @@
 """What a solver returns."""
 
 import math
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from enum import IntEnum
 from typing import Any
 
@@ -13,13 +13,21 @@ from capatorch._utils.arguments import TensorLike, common_batch, require_finite,
 from capatorch._utils.batching import BatchMap, expand_batch, index_batch, move_like
 from capatorch._utils.gram import coefficients_of, without_null_space
 from capatorch._utils.limits import MAX_SNR, check_channel_size, check_size
-from capatorch._utils.tensors import abs2, surely_all
-from capatorch.channels.links import ChannelMatrix, Geometry, Links, cross_gram
+from capatorch._utils.tensors import abs2, diagonal, surely_all
+from capatorch.basis import with_links
+from capatorch.channels.links import Geometry, Links
 from capatorch.channels.validation import check_points, too_near
+from capatorch.constraints import Signals, Usage, rate_floors
+from capatorch.delivery import Delivered, deliver, design_rates
+from capatorch.draws import Uncertainty
+from capatorch.listeners import listen_as_users, mmse_receiver
 from capatorch.metrics import Score, beam_power, score_streams, to_streams
 from capatorch.problem import Problem
+from capatorch.transmission import Sources, Transmission, same_transmitter
 
 POINTS_AT_ONCE = 256
+# A stream counts as active if it carries this share of the rate of the best one.
+ACTIVE_SHARE = 1e-3
 
 
 class Status(IntEnum):
@@ -36,15 +44,19 @@ class Status(IntEnum):
     FAILED = 4
     """The input was not valid or the arithmetic overflowed. Currents are zero and rates NaN."""
     INFEASIBLE = 5
-    """The currents are within the budget but miss a floor of `MinPower`. Others might not."""
+    """The currents are within the budget and the upper limits, but miss a floor. Others might not."""
 
 
 @dataclass(eq=False, repr=False)
 class Solution(Score):
-    """Currents for each problem of a batch, and their `Score`.
+    """Currents for each problem of a batch, and their `Score` on that problem's own channels.
+
+    Under uncertainty those channels are only an estimate, and `delivered` gives what the currents are worth.
+    Where each user has several streams, K columns below stand for K·streams, each user's in a run.
 
     Attributes:
-        coefficients: [..., N, K], with J_k(s) = Σ_n coefficients[n, k] conj(h_n(s)).
+        coefficients: [..., N, K], with J_k(s) = Σ_n coefficients[n, k] conj(h_n(s)). If `given_precoder` is
+            set, this is only the part of the currents that the problem's receivers hear.
         status: [...], values of `Status`.
         iterations: [...], the iterations or layers run.
         problem: the problem solved.
@@ -52,7 +64,9 @@ class Solution(Score):
         objective_history: the same without (·)⁺, which is what iterative solvers never lower. Under
             another model it follows the objective's value.
         artificial_noise_coefficients: [..., N, L], the noise streams' currents; L = 0 where there are none.
-        given_precoder: [..., M, K + L], what `from_precoder` got, within the budget. Otherwise None.
+        given_precoder: [..., M, K + L], the currents whole, where they may leave the receivers' span: from
+            `from_precoder`, or under constraints or uncertainty. Otherwise None.
+        sources: on a continuous aperture, the matched currents that the rows of `given_precoder` stand for.
 
     Examples:
         >>> solution = ct.RZF()(ct.FadingScenario(num_users=3, num_antennas=8).sample(4))
@@ -71,6 +85,7 @@ class Solution(Score):
     _: KW_ONLY
     artificial_noise_coefficients: Tensor = None  # type: ignore[assignment]
     given_precoder: Tensor | None = None
+    sources: Sources | None = None
 
     def __post_init__(self) -> None:
         Score.__post_init__(self)
@@ -79,7 +94,7 @@ class Solution(Score):
 
     @classmethod
     def from_coefficients(cls, problem: Problem, coefficients: TensorLike) -> "Solution":
-        """Score currents of your own, differentiably. A sample over its budget is scaled down to it.
+        """Score currents of your own, differentiably. They are scaled down to the budget and any limits.
 
         Args:
             problem: its batch shape broadcasts against that of `coefficients`.
@@ -91,6 +106,28 @@ class Solution(Score):
         streams = without_null_space(gram, streams / to_physical) * to_physical
         solution = assemble(safe, streams, *radiate(safe, streams), valid)
         solution.problem = problem
+        return solution
+
+    @classmethod
+    def from_solution(cls, problem: Problem, other: "Solution") -> "Solution":
+        """The currents of `other` as a solution of `problem`, scaled down to its budget and limits.
+
+        The two have one transmitter, and may have different receivers. Only `FAILED` is kept of the status.
+        """
+        if not isinstance(other, Solution):
+            raise TypeError(f"other must be a Solution, not {type(other).__name__}")
+        if other.problem.dtype != problem.dtype:
+            other = other.to(problem.dtype)
+        if other._is_within_span and other._has_receivers_of(problem):
+            solution = cls.from_coefficients(problem, other._streams())
+        elif problem._has_ports:
+            solution = cls.from_precoder(problem, other._precoder())
+        else:
+            solution = solution_of(
+                problem, _moved(other.transmission, problem, other._has_receivers_of(problem))
+            )
+        failed = other.status == Status.FAILED.value
+        solution.status = solution.status.masked_fill(failed, Status.FAILED)
         return solution
 
     @classmethod
@@ -129,13 +166,69 @@ class Solution(Score):
         """[...], whether the status is `CONVERGED`."""
         return self.status == Status.CONVERGED.value
 
+    @property
+    def transmission(self) -> Transmission:
+        """The currents by themselves: the users' streams, then the noise's."""
+        _links(self.problem, "moving currents to other receivers")
+        return self._transmission()
+
     def precoder(self) -> Tensor:
         """V [..., M, K] for y = H V x + n, with ‖V‖² the transmit power."""
-        return self._precoder()[..., : self.problem.num_users]
+        return self._precoder()[..., : self.problem.num_user_streams]
 
     def artificial_noise_precoder(self) -> Tensor:
         """[..., M, L]: the antennas send this times L independent noises of unit power."""
-        return self._precoder()[..., self.problem.num_users :]
+        return self._precoder()[..., self.problem.num_user_streams :]
+
+    def receive_filters(self) -> Tensor:
+        """Each user's MMSE receiver U [..., K, user_antennas, streams], whose estimate of the symbols is Uᴴy."""
+        problem = self.problem
+        scale = problem.noise[..., : problem.num_user_rows].rsqrt().unsqueeze(-1)
+        fields = self._fields()[..., : problem.num_user_rows, :] * scale
+        receivers, _ = mmse_receiver(listen_as_users(fields, problem.num_users, problem.streams))
+        return receivers * scale.unflatten(-2, (problem.num_users, -1))
+
+    def active_streams(self) -> Tensor:
+        """[..., K], how many streams carry each user's rate: the rank of what it receives."""
+        problem = self.problem
+        fields = (self._fields() * problem.noise.rsqrt().unsqueeze(-1))[..., : problem.num_user_rows, :]
+        sinr = listen_as_users(fields.detach().nan_to_num(), problem.num_users, problem.streams).sinr
+        rates = torch.linalg.eigvalsh(sinr).relu().log1p()
+        return (rates > ACTIVE_SHARE * rates.amax((-2, -1), keepdim=True)).sum(-1)
+
+    def constraint_usage(self) -> list[Usage]:
+        """What the currents make of each of the problem's constraints, in their order."""
+        signals = _signals(self.problem, self._transmission(), self._fields(), self)
+        return [constraint._usage(signals) for constraint in self.problem.constraints]
+
+    def delivered(
+        self,
+        num_draws: int = 1000,
+        *,
+        seed: int = 0,
+        uncertainty: Uncertainty | None = None,
+        outage: float | None = None,
+    ) -> Delivered:
+        """Score these currents, differentiably, on fresh truths around the problem's estimate.
+
+        Args:
+            num_draws: truths for each drop. They are scored a few at a time.
+            seed: no seed gives the draws that a solver designed on.
+            uncertainty: in place of the problem's, as for a design that trusted its estimate.
+            outage: in place of the problem's, for `Delivered.criterion`.
+        """
+        problem = self.problem
+        if uncertainty is not None or outage is not None:
+            outage = problem.outage if outage is None else outage
+            problem = problem.replace(
+                uncertainty=uncertainty or problem.uncertainty, outage=outage, validate=False
+            )
+        if problem.uncertainty is None:
+            raise ValueError(
+                "this problem has no uncertainty, so the solution's own figures are what is delivered. "
+                "To score it under errors, pass uncertainty="
+            )
+        return deliver(problem, self.transmission, self, num_draws, seed)
 
     def currents(self, points: TensorLike, *, artificial_noise: bool = False) -> Tensor:
         """J_k(s) in A/m: [..., P, K]. Zero off the aperture.
@@ -144,12 +237,9 @@ class Solution(Score):
             points: [P, 2], along the aperture's width and height from its centre; or [P, 3], in the scene.
             artificial_noise: give the L noise streams in place of the users'.
         """
-        geometry, places = self._geometry("currents"), self._points(points, allow_plane=True)
-        if self.given_precoder is not None and self.problem._has_ports:
-            currents = geometry.port_currents(self.given_precoder, places)
-        else:
-            currents = geometry.matched_currents(places).mT @ self._streams()
-        return currents.tensor_split((self.problem.num_users,), -1)[bool(artificial_noise)]
+        self._geometry("currents")
+        currents = self.transmission.density(self._points(points, allow_plane=True))
+        return currents.tensor_split((self.problem.num_user_streams,), -1)[bool(artificial_noise)]
 
     def field(self, points: TensorLike, *, artificial_noise: bool = False) -> Tensor:
         """Each stream's field (1) in V/m, polarised along the array's `up`: [..., P, K].
@@ -161,12 +251,12 @@ class Solution(Score):
         geometry, places = self._geometry("a field"), self._points(points, allow_plane=False)
         check_points(geometry, "points", places)
         check_channel_size(self.rates.numel() * len(places))
-        blocks = [self._fields_at(geometry.probes(part)) for part in places.split(POINTS_AT_ONCE)]
+        blocks = [self.transmission.fields_at(geometry.probes(part)) for part in places.split(POINTS_AT_ONCE)]
         fields = torch.cat(blocks, -2)
         if not fields.is_meta and (fields.isnan().flatten(-2).any(-1) & (self.status != Status.FAILED)).any():
             distances = geometry.array.distance(places)
             raise ValueError(f"point {int(distances.argmin())} of points is {too_near(distances)}")
-        return fields.tensor_split((self.problem.num_users,), -1)[bool(artificial_noise)]
+        return fields.tensor_split((self.problem.num_user_streams,), -1)[bool(artificial_noise)]
 
     def evaluate(self, truth: Problem) -> Score:
         """Score these currents, differentiably, on other receivers or under another model.
@@ -188,6 +278,10 @@ class Solution(Score):
             raise ValueError(
                 f"truth has {truth.num_users} users, but the solution serves {self.problem.num_users}"
             )
+        if truth.streams != self.problem.streams:
+            raise ValueError(
+                f"truth has {truth.streams} streams for each user, but the solution sends {self.problem.streams}"
+            )
         if (truth.dtype, truth.device) != (self.problem.dtype, self.problem.device):
             raise TypeError(
                 f"truth is {truth.dtype} on {truth.device}, but the solution is "
@@ -199,8 +293,12 @@ class Solution(Score):
         if truth.links is None and self.problem.links is None and _same_gram(truth, self.problem, expand):
             fields = expand(truth.gram, 2) @ self._streams()
         else:
-            fields = self._fields_at(_links(truth, "scoring on other receivers").map(expand), expand)
-        powers = torch.cat([self.power, self.artificial_noise_power.unsqueeze(-1)], -1)
+            _links(self.problem, "scoring on other receivers")
+            receivers = _links(truth, "scoring on other receivers").map(expand)
+            fields = self.transmission.map(expand).fields_at(receivers)
+        # A user's power is shared out evenly, since a score reads only the sum over its streams.
+        by_stream = (self.power / truth.streams).repeat_interleave(truth.streams, -1)
+        powers = torch.cat([by_stream, self.artificial_noise_power.unsqueeze(-1)], -1)
         return score_streams(truth, fields, expand(powers, 1))
 
     def to(self, *args: Any, **kwargs: Any) -> "Solution":
@@ -218,31 +316,46 @@ class Solution(Score):
 
     def __repr__(self) -> str:
         mean = "" if self.wssr.is_meta else f", mean wssr={self.wssr.mean().item():.4g} bit/s/Hz"
+        mean += " on the estimate, see delivered()" if mean and self.problem.uncertainty else ""
         return f"Solution(batch_shape={list(self.wssr.shape)}, num_users={self.problem.num_users}{mean})"
 
     def _map(self, function: BatchMap, problem: Problem) -> "Solution":
         tensors = {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}
         mapped = {name: function(value, value.ndim - self.wssr.ndim) for name, value in tensors.items()}
-        return Solution(**mapped, problem=problem)
+        return Solution(**mapped, problem=problem, sources=self.sources and self.sources.map(function))
 
     def _streams(self) -> Tensor:
         """[..., N, K + L], the users' coefficients and then the noise's."""
         return torch.cat([self.coefficients, self.artificial_noise_coefficients], -1)
 
-    def _precoder(self) -> Tensor:
-        if self.given_precoder is not None:
-            return self.given_precoder
-        return _links(self.problem, "a precoder").channels().mH @ self._streams()
+    @property
+    def _is_within_span(self) -> bool:
+        return self.given_precoder is None or not (self.sources or self.problem._has_ports)
 
-    def _fields_at(self, receivers: Links, expand: BatchMap = lambda values, _: values) -> Tensor:
-        """[..., N′, K + L], every stream's field at other `receivers` of the same transmitter."""
-        ours = _links(self.problem, "scoring on other receivers").map(expand)
-        if self.given_precoder is None or not self.problem._has_ports:
-            return cross_gram(receivers, ours) @ self._streams()
-        both_placed = isinstance(receivers, Geometry) and isinstance(ours, Geometry)
-        if both_placed and not receivers.array.same_as(ours.array):  # type: ignore[union-attr]
-            raise ValueError(f"the precoder was designed for another array than {receivers.array}")  # type: ignore[union-attr]
-        return cross_gram(ChannelMatrix(receivers.channels()), ChannelMatrix(self.given_precoder.mH))
+    def _has_receivers_of(self, problem: Problem) -> bool:
+        """Whether our coefficients mean the same currents on `problem`."""
+        ours, theirs = self.problem, problem
+        if ours.gram is theirs.gram:
+            return True
+        if ours.gram.shape[-1] != theirs.gram.shape[-1] or ours.dtype != theirs.dtype:
+            return False
+        return _same_gram(
+            ours,
+            theirs,
+            expand_batch(common_batch({"the problem": theirs.batch_shape, "the solution": ours.batch_shape})),
+        )
+
+    def _transmission(self) -> Transmission:
+        return _transmission(self.problem, self._streams(), self.given_precoder, self.sources)
+
+    def _fields(self) -> Tensor:
+        return radiate(self.problem, self._streams())[0]
+
+    def _precoder(self) -> Tensor:
+        if self.given_precoder is not None and self.sources is None:
+            return self.given_precoder
+        _links(self.problem, "a precoder")
+        return self.transmission.precoder()
 
     def _geometry(self, wanted: str) -> Geometry:
         if not isinstance(self.problem.links, Geometry):
@@ -267,9 +380,15 @@ def assemble(
     stream_powers: Tensor,
     valid: Tensor,
     precoder: Tensor | None = None,
+    sources: Sources | None = None,
 ) -> Solution:
-    """The solution of finite coefficients [..., N, K + L], scaled down to the budget and scored."""
+    """The solution of finite coefficients [..., N, K + L], scaled down to the budget and limits, and scored."""
     share = stream_powers.sum(-1, keepdim=True) / problem.power.unsqueeze(-1)
+    if limits := [each for each in problem.constraints if each._is_power]:
+        signals = Signals(problem, _transmission(problem, streams, precoder, sources), fields, share)
+        usages = [constraint._usage(signals) for constraint in limits]
+        share = torch.cat([share, *(each.share for each in usages if each.at_most is not None)], -1)
+        share = share.amax(-1, keepdim=True)
     # Most solvers keep the budget and fail on no sample, which saves a tenth of a closed form's time.
     if torch.is_grad_enabled() or not surely_all(share <= 1 + 8 * torch.finfo(share.dtype).eps):
         share = share.clamp_min(1)
@@ -280,13 +399,16 @@ def assemble(
     score = score_streams(problem, fields, stream_powers)
     valid = valid & ~score.value.isnan()
     status = (problem.snr.amax(-1) > MAX_SNR[share.dtype]) * Status.IMPRECISE.value
-    if (missed := problem.objective.missed(score.secrecy_rates)) is not None:
+    missed = problem.objective.missed(score.secrecy_rates)
+    if problem._needs_basis:
+        missed = _missed(problem, _transmission(problem, streams, precoder, sources), fields, score)
+    if missed is not None:
         status = status.masked_fill(missed & (status == 0), Status.INFEASIBLE)
     if not surely_all(valid):
         score, status = _blanked(score, valid), status.masked_fill(~valid, Status.FAILED)
         streams = streams.where(valid[..., None, None], 0.0)
         precoder = None if precoder is None else precoder.where(valid[..., None, None], 0.0)
-    coefficients, noise = streams.tensor_split((problem.num_users,), -1)
+    coefficients, noise = streams.tensor_split((problem.num_user_streams,), -1)
     return Solution(
         score.rates,
         score.leakage,
@@ -300,7 +422,61 @@ def assemble(
         artificial_noise_power=score.artificial_noise_power,
         artificial_noise_coefficients=noise,
         given_precoder=precoder,
+        sources=sources,
     )
+
+
+def solution_of(problem: Problem, transmission: Transmission, valid: Tensor | None = None) -> Solution:
+    """The solution of currents that were made for the transmitter and the receivers of `problem`."""
+    safe, amplitudes, finite = contain_invalid(problem, transmission.amplitudes)
+    assert amplitudes is not None
+    transmission = replace(transmission, amplitudes=amplitudes)
+    fields = zero_invalid(transmission.fields_at(transmission.links))[0]
+    powers = diagonal(transmission.inner(transmission)).real.relu()
+    streams, valid = coefficients_of(safe.gram, fields), finite if valid is None else finite & valid
+    whole = None if problem.links is None else amplitudes
+    solution = assemble(safe, streams, fields, powers, valid, whole, transmission.sources)
+    solution.problem = problem
+    return solution
+
+
+def _transmission(
+    problem: Problem, streams: Tensor, precoder: Tensor | None, sources: Sources | None
+) -> Transmission:
+    links = with_links(problem).links
+    assert links is not None
+    if precoder is None or not (sources or problem._has_ports):
+        return Transmission(streams, links, Sources())
+    return Transmission(precoder, links, sources)
+
+
+def _moved(transmission: Transmission, problem: Problem, same_receivers: bool) -> Transmission:
+    """The same currents for the receivers of `problem`; of those for other receivers, the part that these hear."""
+    links = _links(problem, "moving currents to other receivers")
+    transmission = transmission.map(expand_batch(problem.batch_shape))
+    if same_receivers and same_transmitter(transmission.links, links):
+        return replace(transmission, links=links)
+    return Transmission(coefficients_of(problem.gram, transmission.fields_at(links)), links, Sources())
+
+
+def _signals(problem: Problem, transmission: Transmission, fields: Tensor, score: Score) -> Signals:
+    is_uncertain = problem.uncertainty is not None and rate_floors(problem) is not None
+    rates = design_rates(problem, transmission) if is_uncertain else score.secrecy_rates
+    return Signals(problem, transmission, fields, rates)
+
+
+@torch.no_grad()
+def _missed(problem: Problem, transmission: Transmission, fields: Tensor, score: Score) -> Tensor:
+    """[...], where a bound that scaling cannot keep is broken."""
+    signals = _signals(problem, transmission, fields, score)
+    missed = problem.objective.missed(signals.secrecy_rates)
+    missed = torch.zeros_like(score.wssr, dtype=torch.bool) if missed is None else missed
+    for constraint in problem.constraints:
+        if not constraint._is_power:
+            missed = missed | ~constraint._usage(signals).met
+        elif constraint.at_least is not None:
+            missed = missed | ~constraint._usage(signals)._replace(at_most=None).met
+    return missed
 
 
 def _blanked(score: Score, valid: Tensor) -> Score:

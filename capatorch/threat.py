@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from capatorch._utils.tensors import abs2, identity
+from capatorch._utils.tensors import abs2
+from capatorch.listeners import listen_as_coalitions, ownership
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,7 @@ class Threat:
     $$\Gamma_k = \max_\text{coalitions} f_k^H \Big(I + \sum_{s\ \text{covers}\ k} f_s f_s^H\Big)^{-1} f_k.$$
 
     Artificial noise always covers a stream. The other users' streams do unless they are cancelled.
+    For another threat, subclass this and override `coalitions` or `covers`: solvers and scores read both.
 
     Args:
         collusion: "all" combine their signals; with "none" each listens alone and the worst one counts;
@@ -43,7 +45,7 @@ class Threat:
         object.__setattr__(self, "cancels_interference", bool(self.cancels_interference))
 
     def coalitions(self, num_eavesdroppers: int) -> list[list[int]]:
-        """The eavesdroppers of each coalition, counted from 0."""
+        """The eavesdroppers of each coalition, counted from 0. In a subclass, coalitions may overlap."""
         everyone = list(range(num_eavesdroppers))
         if self.collusion == "all":
             return [everyone] if everyone else []
@@ -56,66 +58,54 @@ class Threat:
         labels = list(self.collusion)
         return [[q for q in everyone if labels[q] == label] for label in dict.fromkeys(labels)]
 
+    def covers(self, own: Tensor) -> Tensor:
+        """[K or 1, S], the share of each stream's power that is left when a coalition decodes user k.
+
+        Args:
+            own: [K, S], 1 where a stream is user k's own. A stream that nobody owns is artificial noise.
+        """
+        return 1 - (own.sum(0, keepdim=True) if self.cancels_interference else own)
+
     def leaked(self, fields: Tensor, num_users: int) -> Tensor:
         """Γ_k [..., K], from the eavesdroppers' `fields` [..., Q, K + L] at unit noise, users first."""
         size, streams = fields.shape[-2:]
-        uncovered = self.cancels_interference and streams == num_users
-        if size == 0 or (uncovered and len(self.coalitions(size)) == 1):
+        if size == 0 or (self._is_uncovered(streams - num_users) and len(self.coalitions(size)) == 1):
             return abs2(fields[..., :num_users]).sum(-2)
-        return self._overhear(fields, num_users)[0].amax(-1)
+        return self._listen(fields, num_users, 1, 1).expm1()
 
-    def _overhear(self, fields: Tensor, num_users: int) -> tuple[Tensor, Tensor]:
-        """Each coalition's SINR [..., K, C] on each stream, and its MMSE filters [..., K, Q] side by side."""
-        own = fields[..., :num_users].mT
-        if self._is_diagonal(fields, num_users):
-            filters = own / self._variances(fields, num_users)
-        elif self.cancels_interference:
-            covariance = self._covariances(fields, num_users).squeeze(-3)
-            filters = torch.linalg.solve_ex(covariance, own.mT).result.mT
-        else:
-            covariances = self._covariances(fields, num_users)
-            filters = torch.linalg.solve_ex(covariances, own.unsqueeze(-1)).result.squeeze(-1)
-        shares = (own.conj() * filters).real
-        return (shares @ self._members(fields.shape[-2], shares).mT).relu(), filters
+    def _leakage(self, fields: Tensor, num_users: int, streams: int, antennas: int) -> Tensor:
+        """[..., K] in nats, where each user has `streams` columns and each eavesdropper `antennas` rows."""
+        if fields.shape[-2] == 0:
+            return fields.real.new_zeros(*fields.shape[:-2], num_users)
+        if streams == antennas == 1:
+            return self.leaked(fields, num_users).log1p()
+        return self._listen(fields, num_users, streams, antennas)
 
-    def _precisions(self, fields: Tensor, num_users: int) -> Tensor:
-        """[..., K or 1, Q, Q], the inverse covariance of what covers each stream; a block a coalition."""
-        if self._is_diagonal(fields, num_users):
-            return torch.diag_embed(self._variances(fields, num_users).reciprocal()).to(fields.dtype)
-        return torch.linalg.inv_ex(self._covariances(fields, num_users)).inverse
+    def _listen(self, fields: Tensor, num_users: int, streams: int, antennas: int) -> Tensor:
+        covers = self._covers(num_users, streams, fields.shape[-1], fields.real)
+        return listen_as_coalitions(self._blocks(fields, antennas), num_users, streams, covers).rate.amax(-2)
 
-    def _members(self, num_eavesdroppers: int, like: Tensor) -> Tensor:
-        """[C, Q], 1 where an eavesdropper is in a coalition. With nobody there is one empty coalition."""
-        if self.collusion == "all" or num_eavesdroppers == 0:
-            return like.new_ones(1, num_eavesdroppers)
-        eye = identity(num_eavesdroppers, like)
-        if self.collusion == "none":
-            return eye
-        groups = self.coalitions(num_eavesdroppers)
-        return torch.stack([torch.stack([eye[q] for q in members]).sum(0) for members in groups])
+    def _blocks(self, rows: Tensor, antennas: int) -> Tensor:
+        """The eavesdroppers' `rows` [..., Q·antennas, X] as coalitions [..., C, E, X], filled up with zeros."""
+        count = rows.shape[-2] // antennas
+        coalitions = self.coalitions(count)
+        if not coalitions:
+            return rows.new_zeros(*rows.shape[:-2], 0, 1, rows.shape[-1])
+        size = max(map(len, coalitions))
+        members = [member for group in coalitions for member in [*group, *[count] * (size - len(group))]]
+        if members != list(range(count)):
+            each = (*rows.split(antennas, -2), torch.zeros_like(rows[..., :antennas, :]))
+            rows = torch.cat([each[member] for member in members], -2)
+        return rows.unflatten(-2, (len(coalitions), size * antennas))
 
-    def _covers(self, num_users: int, num_streams: int, like: Tensor) -> Tensor:
-        """[K or 1, K + L], 1 where a stream covers a user's.
+    def _covers(self, num_users: int, streams: int, num_streams: int, like: Tensor) -> Tensor | None:
+        """`covers`, or None where nothing covers any stream."""
+        if self._is_uncovered(num_streams - num_users * streams):
+            return None
+        return self.covers(ownership(num_users, streams, num_streams, like))
 
-        A mask, because subtracting the user's own stream from the total would cancel at high SNR.
-        """
-        users = identity(num_streams, like)[:num_users]
-        return 1 - (users.sum(0, keepdim=True) if self.cancels_interference else users)
-
-    def _is_diagonal(self, fields: Tensor, num_users: int) -> bool:
-        size, streams = fields.shape[-2:]
-        return len(self.coalitions(size)) == size or (self.cancels_interference and streams == num_users)
-
-    def _variances(self, fields: Tensor, num_users: int) -> Tensor:
-        gains = abs2(fields)
-        return 1 + (gains @ self._covers(num_users, fields.shape[-1], gains).mT).mT
-
-    def _covariances(self, fields: Tensor, num_users: int) -> Tensor:
-        size, streams = fields.shape[-2:]
-        members = self._members(size, fields)
-        cover = fields.unsqueeze(-3) * self._covers(num_users, streams, fields).unsqueeze(-2)
-        covariances = (cover.flatten(-3, -2) @ fields.mH).unflatten(-2, cover.shape[-3:-1])
-        return identity(size, fields) + covariances * (members.mT @ members)
+    def _is_uncovered(self, noise_streams: int) -> bool:
+        return type(self) is Threat and self.cancels_interference and noise_streams == 0
 
 
 def _checked_collusion(given: object) -> str | tuple[int, ...]:

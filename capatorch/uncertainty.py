@@ -1,146 +1,247 @@
-"""Imperfect knowledge: draw noisy estimates of a problem, and design against them."""
+"""How the truth differs from a problem's channels or positions, which are then an estimate.
 
-import math
-from dataclasses import replace
+Give one as `uncertainty=` to any `Problem`. docs/imperfect-knowledge.md is the guide.
+"""
 
-import numpy as np
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar, Self
+
 import torch
 from torch import Tensor
 
-from capatorch._utils.arguments import (
-    TensorLike,
-    broadcast,
-    positive_number,
-    require,
-    to_tensor_like,
-    whole_number,
-)
-from capatorch._utils.tensors import abs2, identity, safe_sqrt
-from capatorch.channels.links import ChannelMatrix, Geometry
+from capatorch._utils.arguments import TensorLike, require, require_finite, to_tensor, whole_number
+from capatorch._utils.gram import ROUNDING, square_root
+from capatorch._utils.settings import settings_from_config
+from capatorch._utils.tensors import identity, safe_sqrt
+from capatorch.channels.links import Geometry
+from capatorch.draws import Draws, Uncertainty
+from capatorch.estimates import draw_estimate, with_sigma_points
 from capatorch.problem import Problem
-from capatorch.threat import Threat
 
-# Keeps the errors independent of a scenario that was drawn with the same seed.
-ERROR_STREAM = 3
-
-
-def draw_estimate(
-    truth: Problem, *, user_error: float = 0.0, eavesdropper_error: float = 0.0, seed: int = 0
-) -> Problem:
-    """`truth` as a transmitter with Gaussian estimation errors would see it.
-
-    For positions an error is the standard deviation along each axis, in metres. For channel matrices
-    it is the RMS error of an entry, as a share of the RMS entry of that receiver's channel.
-    The budget, noise, weights and model are those of `truth`.
-
-    Examples:
-        >>> truth = ct.Scenario(power=1e-2).sample(20)
-        >>> solution = ct.RZF()(ct.draw_estimate(truth, eavesdropper_error=0.5))
-        >>> bool(solution.evaluate(truth).wssr.mean() < solution.wssr.mean())
-        True
-    """
-    if not isinstance(truth, Problem):
-        raise TypeError(f"truth must be a Problem, not {type(truth).__name__}")
-    users, links = truth.num_users, truth.links
-    errors = np.full((truth.gram.shape[-1], 1), positive_number("user_error", user_error, allow_zero=True))
-    errors[users:] = positive_number("eavesdropper_error", eavesdropper_error, allow_zero=True)
-    generator = np.random.default_rng([ERROR_STREAM, 0, whole_number("seed", seed, 0)])
-
-    def draw(like: Tensor) -> Tensor:
-        return torch.from_numpy(errors * generator.standard_normal(like.shape)).to(
-            like.device, like.dtype.to_real()
-        )
-
-    if isinstance(links, Geometry):
-        exact = links.exact()
-        moved = replace(exact, positions=exact.positions + draw(exact.positions))
-        return _relocate(truth, moved, truth.noise, truth.threat)
-    if isinstance(links, ChannelMatrix):
-        size = safe_sqrt(abs2(links.values).mean(-1, keepdim=True) / 2)
-        values = links.values + size * torch.complex(draw(links.values), draw(links.values))
-        return Problem.from_channels(
-            values[..., :users, :],
-            values[..., users:, :],
-            power=truth.power,
-            noise=truth.noise,
-            weights=truth.weights,
-            **truth.model,
-        )
-    raise TypeError("an estimate needs positions or channels, but truth has only a Gram matrix")
+__all__ = [
+    "Anywhere",
+    "ChannelError",
+    "Draws",
+    "PositionError",
+    "Uncertainty",
+    "draw_estimate",
+    "from_config",
+    "with_sigma_points",
+]
 
 
-def with_sigma_points(problem: Problem, position_error: TensorLike) -> Problem:
-    r"""Replace each eavesdropper by six, at $\pm\sqrt 3$ standard deviations along each axis.
+class ChannelError(Uncertainty):
+    r"""The true channels are the estimate plus a circular Gaussian error, independent between rows.
 
-    Any solver then widens its nulls. How the six count depends on whether anything covers a stream:
-
-    - Eavesdroppers who cancel interference, without artificial noise, are limited by their own noise.
-      The six join their eavesdropper's coalition with six times the noise each, so that their summed
-      SNR estimates its mean SNR under a Gaussian position error.
-    - Otherwise six who combine their signals would cancel the cover, as no one antenna can. So each
-      coalition is copied six times, moved as a whole, and the worst copy counts.
+    An unknown channel is a zero estimate with an error of its full variance.
 
     Args:
-        problem: built from positions.
-        position_error: the standard deviation in metres. It broadcasts to [..., Q, 3].
+        user_variance: of each entry, in the channels' units. It broadcasts to [..., K].
+        eavesdropper_variance: the same, to [..., Q].
+        user_covariance: $E[e_m \overline{e_{m'}}]$ between the antennas, which broadcasts to [..., K, M, M].
+            It adds to `user_variance`.
+        eavesdropper_covariance: the same, to [..., Q, M, M].
 
     Examples:
-        >>> problem = ct.Scenario(num_eavesdroppers=2, collusion="none").sample(4)
-        >>> ct.with_sigma_points(problem, 0.5).threat.collusion
-        (0, 0, 0, 0, 0, 0, 1, 1, 1, 1, 1, 1)
+        >>> errors = ct.uncertainty.ChannelError(user_variance=0.01, eavesdropper_variance=0.1)
+        >>> problem = ct.FadingScenario(num_users=2).sample(3).replace(uncertainty=errors, outage=0.05)
+        >>> ct.AcceleratedFP()(problem).delivered().quantile(0.05).shape
+        torch.Size([3, 2])
     """
-    if not isinstance(problem, Problem):
-        raise TypeError(f"problem must be a Problem, not {type(problem).__name__}")
-    users, geometry = problem.num_users, problem.links
-    if not isinstance(geometry, Geometry):
-        raise TypeError("sigma points need a problem built by from_positions")
-    geometry = geometry.exact()
-    centres = geometry.positions[..., users:, :]
-    deviation = to_tensor_like("position_error", position_error, centres)
-    require("position_error", deviation.isfinite() & (deviation >= 0), "must be finite and not negative")
-    deviation = broadcast("position_error", deviation, centres.shape, "for each eavesdropper and axis")
-    steps = math.sqrt(3) * deviation[..., None, :] * identity(3, centres)
-    points = (centres[..., None, :] + torch.cat([steps, -steps], -2)).flatten(-3, -2)
 
-    def repeat(values: Tensor, scale: float = 1.0) -> Tensor:
-        return torch.cat(
-            [values[..., :users, :], scale * values[..., users:, :].repeat_interleave(6, -2)], -2
-        )
+    name = "channel_error"
+    batched: ClassVar = {
+        "user_variance": 1,
+        "eavesdropper_variance": 1,
+        "user_covariance": 3,
+        "eavesdropper_covariance": 3,
+    }
 
-    positions = torch.cat([geometry.positions[..., :users, :], points], -2)
-    polarization = None if geometry.polarization is None else repeat(geometry.polarization)
-    is_covered = problem.artificial_noise or not problem.threat.cancels_interference
-    noise = repeat(problem.noise[..., None], 1.0 if is_covered else 6.0)[..., 0]
-    threat = _sigma_threat(problem.threat, problem.num_eavesdroppers, is_covered)
-    return _relocate(
-        problem, replace(geometry, positions=positions, polarization=polarization), noise, threat
+    def __init__(
+        self,
+        *,
+        user_variance: TensorLike = 0.0,
+        eavesdropper_variance: TensorLike = 0.0,
+        user_covariance: TensorLike | None = None,
+        eavesdropper_covariance: TensorLike | None = None,
+    ) -> None:
+        self.user_variance = _spread("user_variance", user_variance)
+        self.eavesdropper_variance = _spread("eavesdropper_variance", eavesdropper_variance)
+        self.user_covariance = _covariance("user_covariance", user_covariance)
+        self.eavesdropper_covariance = _covariance("eavesdropper_covariance", eavesdropper_covariance)
+
+    def draw(self, problem: Problem, draws: Draws) -> Tensor:
+        channels = problem.channels
+        standard = draws.normal(channels)
+        if self.user_covariance is None and self.eavesdropper_covariance is None:
+            variances = _by_row(problem, self.user_variance, self.eavesdropper_variance)
+            return channels + safe_sqrt(variances).unsqueeze(-1) * standard
+        roots = square_root(self._error_covariances(problem))
+        return channels + torch.einsum("bnij,tbnj->tbni", roots, standard)
+
+    def _covariances(self, problem: Problem) -> Tensor | None:
+        return self._error_covariances(problem).mT if type(self).draw is ChannelError.draw else None
+
+    def _error_covariances(self, problem: Problem) -> Tensor:
+        eye, parts = identity(problem._num_ports or 0, problem.gram), []
+        for role in ("user", "eavesdropper"):
+            white, given = (
+                getattr(self, f"{role}_variance")[..., None, None] * eye,
+                getattr(self, f"{role}_covariance"),
+            )
+            parts.append(white if given is None else white + given)
+        return _by_row(problem, *parts)
+
+    def _fit(self, problem: Problem) -> Self:
+        if (ports := problem._num_ports) is None:
+            raise TypeError(
+                "ChannelError needs antennas, but this problem has only a Gram matrix: use from_channels"
+                if problem.links is None
+                else "ChannelError needs antennas, but this array is continuous: use PositionError or "
+                "Anywhere, or a FourierAperture"
+            )
+        shapes: dict[str, tuple[Sequence[int], str]] = {}
+        for role, count in (("user", problem.num_users), ("eavesdropper", problem.num_eavesdroppers)):
+            shapes[f"{role}_variance"] = (count,), f"its last axis runs over {role}s"
+            shapes[f"{role}_covariance"] = (
+                (count, ports, ports),
+                f"a matrix between the antennas for each {role}",
+            )
+        return self._broadcast(problem.batch_shape, problem.gram, shapes)
+
+
+class PositionError(Uncertainty):
+    """The true positions are the estimate plus a Gaussian error along each axis.
+
+    Args:
+        users: the standard deviation in metres. It broadcasts to [..., K].
+        eavesdroppers: the same, to [..., Q].
+        directions: see `Uncertainty`.
+
+    Examples:
+        >>> errors = ct.uncertainty.PositionError(users=0.1, eavesdroppers=0.5)
+        >>> solution = ct.AcceleratedFP()(ct.Scenario(num_users=2, power=1e-2).sample(2).replace(uncertainty=errors))
+        >>> bool(solution.delivered(200).wssr.mean() < solution.wssr.mean())
+        True
+    """
+
+    name = "position_error"
+    batched: ClassVar[dict[str, int]] = {"users": 1, "eavesdroppers": 1}
+    _shared: ClassVar[tuple[str, ...]] = ("directions",)
+
+    def __init__(
+        self, *, users: TensorLike = 0.0, eavesdroppers: TensorLike = 0.0, directions: int | None = None
+    ) -> None:
+        self.users, self.eavesdroppers = _spread("users", users), _spread("eavesdroppers", eavesdroppers)
+        self.directions = None if directions is None else whole_number("directions", directions, 1)
+
+    def draw(self, problem: Problem, draws: Draws) -> Tensor:
+        positions = _positions(problem)
+        deviations = torch.cat([self.users, self.eavesdroppers], -1).unsqueeze(-1)
+        return positions + deviations * draws.normal(positions)
+
+    def _fit(self, problem: Problem) -> Self:
+        if not isinstance(problem.links, Geometry):
+            raise TypeError(
+                f"{type(self).__name__} needs a problem built by from_positions. For channels, use ChannelError"
+            )
+        counts = {"users": problem.num_users, "eavesdroppers": problem.num_eavesdroppers}
+        shapes = {name: ((count,), f"its last axis runs over {name}") for name, count in counts.items()}
+        return self._broadcast(problem.batch_shape, problem.gram, shapes)
+
+
+class Anywhere(PositionError):
+    """Each eavesdropper is anywhere in a box, uniformly. The positions that the problem gives them do not count.
+
+    Args:
+        x_range: the box's least and greatest x, in metres.
+        y_range: the same for y.
+        z_range: the same for z.
+        users: the standard deviation of the users' positions, as in `PositionError`.
+        directions: see `Uncertainty`.
+
+    Examples:
+        >>> ct.uncertainty.Anywhere(x_range=(-5, 5), y_range=(-5, 5), z_range=(15, 30)).z_range
+        (15.0, 30.0)
+    """
+
+    name = "anywhere"
+    batched: ClassVar = {"users": 1}
+    _shared = ("x_range", "y_range", "z_range", "directions")
+
+    def __init__(
+        self,
+        *,
+        x_range: Sequence[float],
+        y_range: Sequence[float],
+        z_range: Sequence[float],
+        users: TensorLike = 0.0,
+        directions: int | None = None,
+    ) -> None:
+        super().__init__(users=users, directions=directions)
+        self.x_range, self.y_range = _range("x_range", x_range), _range("y_range", y_range)
+        self.z_range = _range("z_range", z_range)
+
+    def draw(self, problem: Problem, draws: Draws) -> Tensor:
+        users, eavesdroppers = _positions(problem).tensor_split((problem.num_users,), 1)
+        low, high = users.new_tensor([self.x_range, self.y_range, self.z_range]).unbind(1)
+        anywhere = (low + (high - low) * draws.uniform(eavesdroppers)).expand(-1, len(problem), -1, -1)
+        return torch.cat([users + self.users.unsqueeze(-1) * draws.normal(users), anywhere], 2)
+
+
+KINDS: dict[str, Callable[..., Uncertainty]] = {
+    kind.name: kind for kind in (ChannelError, PositionError, Anywhere)
+}
+
+
+def from_config(config: Uncertainty | Mapping[str, Any]) -> Uncertainty:
+    """An uncertainty from a mapping of its `name` and arguments, or of `class_path` and `init_args`.
+
+    Examples:
+        >>> ct.uncertainty.from_config({"name": "position_error", "eavesdroppers": 0.5})
+        PositionError(users=0.0, eavesdroppers=0.5)
+    """
+    return settings_from_config("uncertainty", config, Uncertainty, KINDS)
+
+
+def _positions(problem: Problem) -> Tensor:
+    assert isinstance(problem.links, Geometry)
+    return problem.links.exact().positions
+
+
+def _by_row(problem: Problem, users: Tensor, eavesdroppers: Tensor) -> Tensor:
+    """Values [B, K, ...] and [B, Q, ...] for each row of the channels."""
+    counts = problem.user_antennas, problem.eavesdropper_antennas
+    return torch.cat(
+        [users.repeat_interleave(counts[0], 1), eavesdroppers.repeat_interleave(counts[1], 1)], 1
     )
 
 
-def _sigma_threat(threat: Threat, num_eavesdroppers: int, is_covered: bool) -> Threat:
-    coalitions = threat.coalitions(num_eavesdroppers)
-    if not coalitions or (threat.collusion == "all" and not is_covered):
-        return threat
-    if is_covered and len(coalitions) == num_eavesdroppers:
-        return replace(threat, collusion="none")
-    label = {member: index for index, members in enumerate(coalitions) for member in members}
-    points = ((label[member], point) for member in range(num_eavesdroppers) for point in range(6))
-    return replace(threat, collusion=[6 * index + point if is_covered else index for index, point in points])
+def _spread(name: str, value: TensorLike) -> Tensor:
+    values = to_tensor(name, value)
+    require(name, values.isfinite() & (values >= 0), "must be finite and not negative")
+    return values
 
 
-def _relocate(problem: Problem, geometry: Geometry, noise: Tensor, threat: Threat) -> Problem:
-    """`problem` with the receivers of `geometry`, which may be of a higher precision."""
-    moved = Problem.from_positions(
-        geometry.array,
-        geometry.positions[..., : problem.num_users, :],
-        geometry.positions[..., problem.num_users :, :],
-        power=problem.power,
-        noise=noise,
-        weights=problem.weights,
-        polarization=geometry.polarization,
-        scatterers=geometry.scatterers,
-        threat=threat,
-        artificial_noise=problem.artificial_noise,
-        objective=problem.objective,
+def _covariance(name: str, value: TensorLike | None) -> Tensor | None:
+    if value is None:
+        return None
+    matrix = to_tensor(name, value, allow_complex=True)
+    if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2]:
+        raise ValueError(f"{name} must have shape [..., M, M], not {list(matrix.shape)}")
+    require_finite(name, matrix)
+    values = matrix.detach()
+    rounding = ROUNDING * values.abs().amax((-2, -1))
+    require(
+        name, (values - values.mH).abs().amax((-2, -1)) <= rounding, "must be Hermitian, as a covariance is"
     )
-    return moved if moved.dtype == problem.dtype else moved.to(problem.dtype)
+    rule = "must be positive semidefinite, as a covariance is"
+    require(name, torch.linalg.eigvalsh(values)[..., 0] >= -rounding, rule)
+    return matrix.to(matrix.dtype.to_complex())
+
+
+def _range(name: str, value: Sequence[float]) -> tuple[float, float]:
+    ends = to_tensor(name, value)
+    if ends.shape != (2,) or not ends.isfinite().all() or ends[0] > ends[1]:
+        raise ValueError(f"{name} must be the least and the greatest value in metres, not {value!r:.60}")
+    return float(ends[0]), float(ends[1])

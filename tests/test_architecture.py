@@ -16,9 +16,9 @@ PACKAGE = Path(capatorch.__file__).parent
 LAYERS = [
     {"_utils"},
     {"native", "native/policy", "native/compiler", "native/gram"},
-    {"channels", "threat", "objectives"},
-    {"problem", "_joining", "_preparing"},
-    {"metrics", "scenarios", "uncertainty"},
+    {"channels", "listeners", "threat", "objectives", "transmission", "constraints", "draws"},
+    {"problem", "_joining", "_model", "_preparing"},
+    {"metrics", "scenarios", "estimates", "uncertainty", "basis", "delivery"},
     {"solution"},
     {"optim", "testing"},
     {"native/settings", "native/hermitian", "native/paper", "native/network", "native/solving"},

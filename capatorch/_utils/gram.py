@@ -53,6 +53,21 @@ def without_null_space(gram: Tensor, coefficients: Tensor, *, loaded: bool = Fal
     return coefficients - null_part(definite, coefficients) * needed[..., None, None]
 
 
+def orthonormal_basis(gram: Tensor, loading: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """Gram-Schmidt on the matched currents: the receivers' channels in the new basis, and its coefficients.
+
+    With gram + δ = LLᴴ, those are gram · L⁻ᴴ and L⁻ᴴ. The diagonal `loading` δ turns a current that depends
+    on the earlier ones into one that nobody hears. A receiver without a path gets a silent one.
+    """
+    gains = diagonal(gram).real
+    reachable = gains > (negligible(gains) if loading is None else 0)
+    loading = (diagonal_loading(gram) if loading is None else loading).where(reachable, 1.0)
+    root = torch.linalg.cholesky_ex(gram + torch.diag_embed(loading)).L
+    eye = identity(gram.shape[-1], gram).expand_as(gram)
+    coefficients = torch.linalg.solve_triangular(root.mH, eye, upper=True) * reachable.unsqueeze(-2)
+    return root * reachable.unsqueeze(-2) - loading.unsqueeze(-1) * coefficients, coefficients
+
+
 def square_root(gram: Tensor) -> Tensor:
     """L with L Lᴴ = gram. Cholesky with a floor has finite gradients at a singular matrix; eigh has not."""
     correlation, norms = _loaded_correlation(gram)

@@ -11,6 +11,8 @@ MAX_ELEMENTS = 2**20
 MAX_QUADRATURE_POINTS = 2**22
 MAX_QUADRATURE_ORDER = 2**13
 MAX_GRAM_ENTRIES = 2**29
+MAX_DESIGN_DRAWS = 2**14
+MAX_UNCERTAIN_ANTENNAS = 512
 
 # The largest P ∫|h|² / σ² at any receiver for which results keep their stated accuracy.
 MAX_SNR = {torch.float32: 1e5, torch.float64: 1e12}
@@ -18,6 +20,9 @@ MAX_SNR = {torch.float32: 1e5, torch.float64: 1e12}
 # A Gram matrix is known only to rounding, so solvers raise its diagonal by this share.
 # That keeps it positive definite, and makes growth in its null space cost power.
 DIAGONAL_LOADING = {torch.float32: 2e-6, torch.float64: 1e-12}
+
+# A floor counts as met within this share of itself, which rounding may take.
+FLOOR_SLACK = {torch.float32: 1e-4, torch.float64: 1e-7}
 
 
 class PrecisionWarning(UserWarning):

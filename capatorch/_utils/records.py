@@ -14,9 +14,12 @@ def apply(function: Callable[..., Tensor], *records: Record) -> Record:
     first: Any = records[0]
     if isinstance(first, Tensor):
         return function(*records)  # type: ignore[return-value]
-    if first is None:
-        return records[0]
-    return type(first)(*(apply(function, *fields) for fields in zip(*records, strict=True)))
+    if hasattr(first, "_fields"):
+        return type(first)(*(apply(function, *fields) for fields in zip(*records, strict=True)))
+    if isinstance(first, tuple):
+        return tuple(apply(function, *items) for items in zip(*records, strict=True))  # type: ignore[return-value]
+    # Objectives, constraints and problems map their own tensors. Anything else is the same for the whole batch.
+    return first._map(lambda values, _: function(values)) if hasattr(first, "_map") else first
 
 
 def take(record: Record, index: Tensor | slice) -> Record:

@@ -54,3 +54,17 @@ def widen(values: Tensor) -> Tensor:
     return (
         values if values.device.type == "mps" else values.to(torch.promote_types(values.dtype, torch.float64))
     )
+
+
+def block_diagonal(blocks: Tensor) -> Tensor:
+    """[..., n, R, C] as a matrix [..., n·R, n·C]."""
+    if blocks.shape[-3] == 1:
+        return blocks.squeeze(-3)
+    return torch.diag_embed(blocks.movedim(-3, -1), dim1=-4, dim2=-2).flatten(-2).flatten(-3, -2)
+
+
+def diagonal_blocks(matrix: Tensor, count: int) -> Tensor:
+    """The `count` blocks [..., count, R, C] on the diagonal of [..., count·R, count·C]."""
+    rows, columns = matrix.shape[-2] // count, matrix.shape[-1] // count
+    blocks = matrix.unflatten(-1, (count, columns)).unflatten(-3, (count, rows))
+    return blocks.diagonal(dim1=-4, dim2=-2).movedim(-1, -3)

@@ -20,7 +20,6 @@ from capatorch.optim.unit import regularize
 from capatorch.problem import Problem
 from capatorch.solution import Status
 from capatorch.solvers.base import Result, Solver
-from capatorch.solvers.general import departures
 
 SHIPPED = ("default", "no_search", "plain", "threats")
 
@@ -146,7 +145,7 @@ class UnrolledFPBCD(Solver):
 
     def _chunk_size(self, problem: Problem) -> int:
         if self._is_general(problem):
-            return working_size(problem.gram, problem.num_eavesdroppers)
+            return working_size(problem)
         return super()._chunk_size(problem)
 
     def _new_tweak(self, tweaks: str | nn.Module) -> nn.Module:
@@ -157,7 +156,7 @@ class UnrolledFPBCD(Solver):
     def solve(self, problem: Problem, warm_start: Tensor | None = None, history: bool = False) -> Result:
         if self.iteration == "paper" and not problem.is_paper_model:
             raise ValueError(
-                f"this network serves only the paper's model, not {departures(problem)}: use AcceleratedFP, "
+                f"this network serves only the paper's model, not {problem.departures}: use AcceleratedFP, "
                 "UnrolledFPBCD.pretrained('threats'), or train an UnrolledFPBCD(iteration='general')"
             )
         if self._is_general(problem):

@@ -1,18 +1,18 @@
-"""Repeat a step until each sample is stationary."""
+"""The steps of the solvers for the paper's model, and when they stop."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from capatorch._utils import records
-from capatorch._utils.tensors import hold_last
 from capatorch.optim.beams import Beams, objective, power_gap, progress
 from capatorch.optim.iteration import POWER_STEPS, iterate
-from capatorch.optim.selection import may_be_saddle, silencing_factors
+from capatorch.optim.loop import run_loop
+from capatorch.optim.selection import is_balanced_on_saddle, may_be_saddle, silencing_factors
 from capatorch.optim.unit import UnitProblem
-from capatorch.solution import Status
 
 # `power_gap` estimates all that is left to gain, not one step's worth, so it may be this many tolerances.
 GAP_TOLERANCES = 10
@@ -86,64 +86,29 @@ def ascend(
 
     Slow progress alone is not convergence: at high SNR, FP-BCD crawls while far from a stationary point.
     """
-    count = len(point.value)
     # The fast step leaves a saddle by itself, since it silences users.
-    wary = step not in (fast_step, safeguarded_step, safeguarded_step_on_device)
-    remaining = torch.arange(count, device=point.value.device)
-    trail = progress(point.beams, problem).unsqueeze(1) if history else None
-    finished: list[tuple[Tensor, Ascent]] = []
+    slow = step not in (fast_step, safeguarded_step, safeguarded_step_on_device)
+    stopping = None if tolerance is None else partial(_still_moving, tolerance, slow)
+    run = run_loop(step, problem, point, max_iterations, stopping, _progress if history else None)
+    return Ascent(run.state.beams, *run[1:])
 
-    def retire(index: Tensor | slice, status: Tensor, iterations: int) -> None:
-        numbers = status, torch.full_like(remaining, iterations)
-        finished.append((remaining[index], records.take(Ascent(point.beams, *numbers, trail), index)))
 
-    for iteration in range(1, max_iterations + 1):
-        previous, point = point.value, step(problem, point)
-        if trail is not None:
-            trail = torch.cat([trail, progress(point.beams, problem).unsqueeze(1)], 1)
-        if tolerance is None:
-            continue
-        moving, stationary = _still_moving(problem, point, previous, tolerance, wary)
-        kept = moving.nonzero().squeeze(-1)
-        if len(kept) < len(moving) or count == 0:
-            status = torch.where(stationary, int(Status.CONVERGED), int(Status.ITERATION_LIMIT))
-            retire((~moving).nonzero().squeeze(-1), status, iteration)
-            problem, point, trail = (
-                records.take(problem, kept),
-                records.take(point, kept),
-                records.take(trail, kept),
-            )
-            remaining = remaining[kept]
-            if len(kept) == 0:
-                break
-    else:
-        retire(slice(None), torch.full_like(remaining, Status.ITERATION_LIMIT), max_iterations)
-    return _restore_order(finished)
+def _progress(problem: UnitProblem, point: Point) -> Tensor:
+    return progress(point.beams, problem)
 
 
 @torch.no_grad()
 def _still_moving(
-    problem: UnitProblem, point: Point, previous: Tensor, tolerance: float, wary: bool
+    tolerance: float, test_saddles: bool, problem: UnitProblem, previous: Point, point: Point
 ) -> tuple[Tensor, Tensor]:
     """Which samples go on, and which of the others have converged rather than stalled."""
-    change, size = (point.value - previous).abs(), point.value.abs()
+    change, size = (point.value - previous.value).abs(), point.value.abs()
     moving = change > tolerance * size
     if moving.all():
         return moving, ~moving
     gap, allowed = power_gap(point.beams, problem.weights), GAP_TOLERANCES * tolerance * size
-    if wary:
-        allowed = torch.where(
-            may_be_saddle(point.beams, problem.weights, size), SADDLE_GAP * allowed, allowed
-        )
-    moving |= (gap > allowed) & (change > 0)
-    return moving, gap <= max(GAP_TOLERANCES * tolerance, STALLED_GAP) * size + torch.finfo(gap.dtype).eps
-
-
-def _restore_order(finished: list[tuple[Tensor, Ascent]]) -> Ascent:
-    indices, parts = zip(*finished, strict=True)
-    if len(parts) == 1:
-        return parts[0]
-    if parts[-1].history is not None:
-        length = parts[-1].history.shape[1]
-        parts = tuple(part._replace(history=hold_last(part.history, length)) for part in parts)
-    return records.take(records.join(parts), torch.cat(indices).argsort())
+    converged = gap <= max(GAP_TOLERANCES * tolerance, STALLED_GAP) * size + torch.finfo(gap.dtype).eps
+    if test_saddles and (suspect := may_be_saddle(point.beams, problem.weights, size)).any():
+        allowed = torch.where(suspect, SADDLE_GAP * allowed, allowed)
+        converged &= ~is_balanced_on_saddle(point.beams, problem.weights, size)
+    return moving | ((gap > allowed) & (change > 0)), converged

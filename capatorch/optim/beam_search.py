@@ -9,6 +9,10 @@ from capatorch._utils.batching import chunk_size
 from capatorch._utils.tensors import abs2, diagonal, identity
 
 SWAPS_PER_USER = 2
+# In the paper's model a set is scored after this many steps.
+TRIAL_STEPS = 3
+# A user whose weighted secrecy is below this share of the sum is on its way out.
+FADING_SHARE = 1e-3
 
 # Takes samples [P] and a set [P, K] for each. Returns who is still served after trying it, and its value [P].
 Trial = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]

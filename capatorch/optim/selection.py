@@ -2,6 +2,7 @@
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from capatorch._utils.tensors import diagonal, identity, negligible
 from capatorch.optim.beams import Beams, power_merit, secrecy, share_out, transmit
@@ -13,6 +14,8 @@ SILENCING_MARGIN = 1.15
 SADDLE_MARGIN = 1.1
 SADDLE_SINR = 30.0
 SADDLE_STAKE = 1e-4
+# Two users are mirror images if what their silence would gain differs by less than this share.
+SADDLE_TIE = 1e-3
 
 
 def admit_users(beams: Beams, weights: Tensor) -> Beams:
@@ -53,9 +56,23 @@ def may_be_saddle(beams: Beams, weights: Tensor, value: Tensor) -> Tensor:
 
     FP-BCD all but stops at such a point, and may then drift off and drop the user.
     """
+    return (_saddle_gains(beams, weights, value) > 0).any(1)
+
+
+def is_balanced_on_saddle(beams: Beams, weights: Tensor, value: Tensor) -> Tensor:
+    """[B], whether the two users who make it `may_be_saddle` most are tied.
+
+    FP-BCD keeps a symmetry of its start, so it then never drifts off, however long it runs.
+    """
+    first, second = pad(_saddle_gains(beams, weights, value), (0, 1)).topk(2, 1).values.unbind(1)
+    return second > (1 - SADDLE_TIE) * first
+
+
+def _saddle_gains(beams: Beams, weights: Tensor, value: Tensor) -> Tensor:
+    """[B, K], what silencing each weak user would gain, or zero where that is too little to count."""
     gain = _freed(beams) - SADDLE_MARGIN * weights * secrecy(beams)
     weak = (beams.power > 0) & (beams.sinr < SADDLE_SINR)
-    return (weak & (gain > SADDLE_STAKE * value.abs().unsqueeze(1))).any(1)
+    return gain.where(weak & (gain > SADDLE_STAKE * value.abs().unsqueeze(1)), 0.0)
 
 
 def silencing_factors(beams: Beams, weights: Tensor) -> Tensor:

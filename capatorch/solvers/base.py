@@ -1,6 +1,7 @@
 """What every solver does around its algorithm: scale, work in chunks, contain bad samples, score."""
 
 import inspect
+import warnings
 from contextlib import nullcontext
 from typing import Any, ClassVar, NamedTuple
 
@@ -9,16 +10,25 @@ from torch import Tensor, nn
 
 from capatorch._preparing import at_unit_scale, contain_invalid
 from capatorch._utils.arguments import TensorLike, broadcast
-from capatorch._utils.batching import chunk_size, flatten_batch, in_chunks
-from capatorch._utils.gram import without_null_space
-from capatorch._utils.tensors import full_precision, hold_last
+from capatorch._utils.batching import chunk_size, expand_batch, flatten_batch, in_chunks, move_like
+from capatorch._utils.gram import coefficients_of, without_null_space
+from capatorch._utils.tensors import abs2, full_precision, hold_last
+from capatorch.basis import in_basis, with_links
+from capatorch.constraints import rate_floors
 from capatorch.metrics import to_streams
 from capatorch.problem import Problem
-from capatorch.solution import Solution, Status, assemble, radiate, zero_invalid
+from capatorch.solution import Solution, Status, assemble, radiate, solution_of, zero_invalid
 from capatorch.solvers.compiling import Compiled, switch_on
 from capatorch.solvers.widening import narrowed, single_precision_hides_rank, widened
+from capatorch.transmission import Sources, Transmission, same_transmitter
 
 WarmStart = Solution | TensorLike
+# Coefficients [B, N, S] or, where the best currents may leave the receivers' span, the currents whole.
+Start = Tensor | Transmission | None
+
+
+class IgnoredUncertaintyWarning(UserWarning):
+    """A solver took a problem's estimate for the truth."""
 
 
 class Result(NamedTuple):
@@ -46,10 +56,27 @@ class Result(NamedTuple):
     objective_history: Tensor | None = None
 
 
+class PrecoderResult(NamedTuple):
+    """A `Result` with a `precoder` [B, M, K + L] for the `channels` of the problem that `solve` got."""
+
+    precoder: Tensor
+    status: Tensor | Status = Status.CONVERGED
+    iterations: Tensor | int = 0
+    history: Tensor | None = None
+    objective_history: Tensor | None = None
+
+
+Answer = Tensor | Result | PrecoderResult | Solution
+
+
 class Solver(nn.Module):
     """Maps a `Problem` to a `Solution`, sample by sample, on the problem's device and in its precision.
 
     For a solver of your own, subclass this and write `solve`.
+
+    Attributes:
+        designs_for_uncertainty: set it if `solve` reads `problem.uncertainty`. Any other solver warns with
+            `IgnoredUncertaintyWarning` on a problem that has one.
 
     Examples:
         >>> class Matched(ct.Solver):
@@ -60,7 +87,8 @@ class Solver(nn.Module):
         torch.Size([5])
     """
 
-    # Which of `warm_start` and `history` the class's `solve` takes.
+    designs_for_uncertainty: bool = False
+    # Which of `warm_start`, `warm_precoder` and `history` the class's `solve` takes.
     _extras: ClassVar[tuple[str, ...]] = ()
     _has_users_solve: ClassVar[bool] = False
     _compiled: Compiled | None = None
@@ -70,9 +98,10 @@ class Solver(nn.Module):
         parameters = inspect.signature(cls.solve).parameters
         takes_all = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
         cls._extras = tuple(name for name in ("warm_start", "history") if takes_all or name in parameters)
+        cls._extras += ("warm_precoder",) if "warm_precoder" in parameters else ()
         cls._has_users_solve = not cls.solve.__module__.startswith("capatorch.")
 
-    def solve(self, problem: Problem) -> "Tensor | Result | Solution":
+    def solve(self, problem: Problem) -> Answer:
         """The algorithm: the one method that a subclass must write. Callers use `solver(problem)` instead.
 
         **What it gets.** One chunk of the batch, as a `Problem` with one batch axis, unit noise and a unit
@@ -80,13 +109,18 @@ class Solver(nn.Module):
         caller's. An invalid sample arrives as one without any path. If `solve` has an argument named
         `warm_start`, that gets coefficients in the same units, or None; one named `history` gets a bool.
 
+        With constraints or uncertainty the problem is made of channels in an orthonormal basis, for an
+        aperture too, and those are in the same basis and units. An argument named `warm_precoder` then gets
+        the warm start whole, as a precoder.
+
         **What it must do.** Treat each sample by itself, and return coefficients [B, N, K] for the currents
         J_k = Σ_n coefficients[n, k] conj(h_n). Further columns are artificial noise, where the problem
-        allows it. It may also return a `Result`, or `Solution.from_precoder(problem, precoder)`. Of a
-        solution for other channels, such as an estimate of these, the precoder counts.
+        allows it. It may also return a `Result`, a `PrecoderResult`, or
+        `Solution.from_precoder(problem, precoder)`. Of a solution for other channels, such as an
+        estimate of these, the precoder counts.
 
         **What it gets for free.** Any batch shape and units; currents scaled down where they are over
-        budget, but never up; true rates under the problem's model; `Status.FAILED` for a sample that gives
+        the budget or a limit, but never up; true rates under the problem's model; `Status.FAILED` for a sample that gives
         NaN, with no harm to the others; gradients; and a place in training, sweeps and the command line.
         `capatorch.testing.check_solver` tests the rest.
         """
@@ -99,17 +133,28 @@ class Solver(nn.Module):
 
         Args:
             problem: any batch shape.
-            warm_start: a solution, or coefficients [..., N, K], to iterate from. Closed forms ignore it.
+            warm_start: a solution, also one for other receivers, or coefficients [..., N, K], to iterate
+                from. Closed forms ignore it.
             history: record the WSSR after every iteration.
         """
         if not isinstance(problem, Problem):
             raise TypeError(f"problem must be a Problem, not {type(problem).__name__}")
-        if self._needs_rank() and single_precision_hides_rank(problem):
-            return narrowed(Solver.forward(self, widened(problem), warm_start, history=history), problem)
-        start = None
+        if problem.uncertainty is not None and not self.designs_for_uncertainty:
+            warnings.warn(
+                f"{type(self).__name__} ignores the uncertainty and designs for the estimate; "
+                "AcceleratedFP, MultiStart and UnrolledFPBCD.pretrained('robust') design for it",
+                IgnoredUncertaintyWarning,
+                stacklevel=4,
+            )
+            if (nominal := self._ignores(problem)) is not problem:
+                return _under_uncertainty(Solver.forward(self, nominal, warm_start, history=history), problem)
+        start: Start = None
         if warm_start is not None and "warm_start" in self._extras:
-            start = flatten_batch(warm_coefficients(warm_start, problem), 2)
-        if self._compiled is None or torch.compiler.is_compiling():
+            start = _flat_start(warm_start, problem)
+        if self._needs_rank() and single_precision_hides_rank(problem):
+            given = start.view(*problem.batch_shape, *start.shape[1:]) if isinstance(start, Tensor) else None
+            return narrowed(Solver.forward(self, widened(problem), given, history=history), problem)
+        if self._compiled is None or torch.compiler.is_compiling() or isinstance(start, Transmission):
             return self._solve_in_torch(problem, start, history)
         return self._compiled(self, problem, start, history)
 
@@ -126,16 +171,18 @@ class Solver(nn.Module):
         """
         self._compiled = switch_on(batch_size, options)
 
-    def _solve_in_torch(self, problem: Problem, start: Tensor | None, history: bool) -> Solution:
+    def _solve_in_torch(self, problem: Problem, start: Start, history: bool) -> Solution:
         built_in = is_built_in(self)
-        # Our own solvers read only the Gram matrix.
-        links = problem.links if problem._has_ports and not built_in else None
-        flat = Problem(problem.gram, problem.power, problem.noise, problem.weights, links, **problem.model)
+        # Our own solvers mostly read only the Gram matrix, and then the rest need not be cut into chunks.
+        linked = problem._needs_basis or not built_in or self._reads_channels(problem)
+        flat = problem if linked else problem._with(links=None)
         flat = flat if len(problem.batch_shape) == 1 else flat._map(flatten_batch)
 
-        def solve_part(part: slice) -> dict[str, Tensor]:
+        def solve_part(part: slice) -> dict[str, Any]:
             if part.stop - part.start >= len(flat):
                 return self._solve_chunk(flat, start, history)
+            if isinstance(start, Transmission):
+                return self._solve_chunk(flat[part], start.map(lambda values, _: values[part]), history)
             return self._solve_chunk(flat[part], None if start is None else start[part], history)
 
         if torch.compiler.is_compiling():
@@ -152,43 +199,30 @@ class Solver(nn.Module):
         """Whether its answer rests on knowing that the eavesdroppers cannot be nulled."""
         return False
 
+    def _reads_channels(self, problem: Problem) -> bool:
+        """Whether a built-in `solve` needs the antennas' channels, beside the Gram matrix."""
+        return False
+
+    def _ignores(self, problem: Problem) -> Problem:
+        """What a solver that does not design for uncertainty solves. A user's may hand it on to one that does."""
+        return problem._with(uncertainty=None, outage=None) if is_built_in(self) else problem
+
     def _chunk_size(self, problem: Problem) -> int:
-        return chunk_size(problem.gram.shape[-1] ** 2, problem.device)
+        size = problem.gram.shape[-1]
+        width = max(size, problem._num_ports or 4 * size) if problem._needs_basis else size
+        return chunk_size(size * width, problem.device)
 
-    def _solve_chunk(self, problem: Problem, start: Tensor | None, history: bool) -> dict[str, Tensor]:
-        """The tensors of the chunk's `Solution`, by name."""
-        problem, start, valid = contain_invalid(problem, start)
-        unit, scale = at_unit_scale(problem, valid)
-        budget = problem.power.view(-1, 1, 1)
-        to_physical = scale * budget.sqrt()
-        extras = {"warm_start": None if start is None else start / to_physical, "history": history}
-        # A user's `gram += loading` must change neither the scores nor the caller's problem.
-        given = unit._map(lambda values, _: values.clone()) if self._has_users_solve else unit
-        answer = self.solve(given, **{name: extras[name] for name in self._extras})
-        name, precoder = f"what {type(self).__name__}.solve returns", None
-        if isinstance(answer, Solution):
-            answer, precoder = _from_solution(answer, given, unit)
-        result = _as_result(answer, unit, name)
-
-        streams, finite = zero_invalid(result.coefficients)
-        if precoder is None:
-            streams = without_null_space(unit.gram, streams)
-            # Without the solvers' diagonal loading, so that the figures are the true ones.
-            fields, powers = radiate(unit, streams)
+    def _solve_chunk(self, problem: Problem, start: Start, history: bool) -> dict[str, Any]:
+        """The fields of the chunk's `Solution`, by name."""
+        if problem._needs_basis:
+            solution, result = self._solve_in_basis(problem, start, history)
+            tensors = {name: value for name, value in vars(solution).items() if value is not None}
+            del tensors["problem"]
         else:
-            fields, powers = unit.channels @ precoder, torch.linalg.vecdot(precoder, precoder, dim=1).real
-        finite = finite & (result.status != Status.FAILED.value)
-        solution = assemble(unit, streams, fields, powers, valid & finite, precoder)
-
-        tensors = {name: getattr(solution, name) for name in ("rates", "leakage", "wssr", "value")}
-        tensors["power"] = solution.power * problem.power.unsqueeze(-1)
-        tensors["artificial_noise_power"] = solution.artificial_noise_power * problem.power
-        tensors["coefficients"] = solution.coefficients * to_physical
-        tensors["artificial_noise_coefficients"] = solution.artificial_noise_coefficients * to_physical
+            assert not isinstance(start, Transmission)
+            solution, result, tensors = self._solve_in_span(problem, start, history)
         tensors["status"] = torch.where(solution.converged, result.status, solution.status)
         tensors["iterations"] = solution.iterations + result.iterations
-        if solution.given_precoder is not None:
-            tensors["given_precoder"] = solution.given_precoder * budget.sqrt()
         if history:
             blank = solution.wssr.detach().unsqueeze(-1) * 0
             trail, raised = solution.wssr.unsqueeze(-1), solution.value.unsqueeze(-1)
@@ -197,6 +231,70 @@ class Solver(nn.Module):
             raised = raised if result.objective_history is None else result.objective_history
             tensors["history"], tensors["objective_history"] = trail + blank, raised + blank
         return tensors
+
+    def _solve_in_span(
+        self, problem: Problem, start: Tensor | None, history: bool
+    ) -> tuple[Solution, Result | PrecoderResult, dict[str, Any]]:
+        """Solved and scored at unit scale, and the tensors that are then brought to the caller's units."""
+        problem, start, valid = contain_invalid(problem, start)
+        unit, scale = at_unit_scale(problem, valid, problem.channels if problem._has_ports else None)
+        budget = problem.power.view(-1, 1, 1)
+        to_physical = scale * budget.sqrt()
+        result = self._call_solve(unit, None if start is None else start / to_physical, None, history)
+        streams, finite = zero_invalid(result[0])
+        precoder = streams if isinstance(result, PrecoderResult) else None
+        if precoder is None:
+            streams = without_null_space(unit.gram, streams)
+            # Without the solvers' diagonal loading, so that the figures are the true ones.
+            fields, powers = radiate(unit, streams)
+        else:
+            fields, powers = unit.channels @ precoder, abs2(precoder).sum(1)
+            streams = coefficients_of(unit.gram, fields)
+        finite = finite & (result.status != Status.FAILED.value)
+        solution = assemble(unit, streams, fields, powers, valid & finite, precoder)
+
+        tensors = {name: getattr(solution, name) for name in ("rates", "leakage", "wssr", "value")}
+        tensors["power"] = solution.power * problem.power.unsqueeze(-1)
+        tensors["artificial_noise_power"] = solution.artificial_noise_power * problem.power
+        tensors["coefficients"] = solution.coefficients * to_physical
+        tensors["artificial_noise_coefficients"] = solution.artificial_noise_coefficients * to_physical
+        if solution.given_precoder is not None:
+            tensors["given_precoder"] = solution.given_precoder * budget.sqrt()
+        return solution, result, tensors
+
+    def _solve_in_basis(
+        self, problem: Problem, start: Start, history: bool
+    ) -> tuple[Solution, Result | PrecoderResult]:
+        """Solved as a precoder in an orthonormal basis, and scored on the caller's problem."""
+        assert not isinstance(start, Tensor)
+        problem, _, valid = contain_invalid(problem, None if start is None else start.amplitudes)
+        linked, amplitude = with_links(problem), problem.power.sqrt().view(-1, 1, 1)
+        unit, basis = in_basis(linked, valid)
+        coefficients = precoder = None
+        if start is not None:
+            precoder = zero_invalid(start.precoder() if basis is None else basis.inner(start))[0] / amplitude
+            coefficients = coefficients_of(unit.gram, unit.channels @ precoder)
+        result = self._call_solve(unit, coefficients, precoder, history)
+        precoder = amplitude * (
+            result[0] if isinstance(result, PrecoderResult) else unit.channels.mH @ result[0]
+        )
+        assert linked.links is not None
+        sent = Transmission(precoder, linked.links, None) if basis is None else basis.mixed(precoder)
+        return solution_of(problem, sent, valid & (result.status != Status.FAILED.value)), result
+
+    def _call_solve(
+        self, unit: Problem, start: Tensor | None, precoder: Tensor | None, history: bool
+    ) -> Result | PrecoderResult:
+        extras = {"warm_start": start, "warm_precoder": precoder, "history": history}
+        # A user's `gram += loading` must change neither the scores nor the caller's problem.
+        given = unit._map(lambda values, _: values.clone()) if self._has_users_solve else unit
+        answer = self.solve(given, **{name: extras[name] for name in self._extras})
+        if isinstance(answer, Solution):
+            answer = _from_solution(answer, given, unit)
+        result = _as_result(answer, unit, f"what {type(self).__name__}.solve returns")
+        if isinstance(result, PrecoderResult) and not unit._has_ports:
+            return Result(Solution.from_precoder(unit, result.precoder)._streams(), *result[1:])
+        return result
 
 
 def is_built_in(solver: nn.Module) -> bool:
@@ -207,29 +305,69 @@ def is_built_in(solver: nn.Module) -> bool:
     )
 
 
-def warm_coefficients(warm_start: WarmStart, problem: Problem) -> Tensor:
-    """[..., N, K + L] in the problem's batch shape. A solution's noise is left out where none is allowed."""
+def _flat_start(warm_start: WarmStart, problem: Problem) -> Tensor | Transmission:
+    """With one batch axis. A solution's noise is left out where none is allowed."""
     if isinstance(warm_start, Solution):
+        if (moved := _moved_currents(warm_start, problem)) is not None:
+            return moved.map(flatten_batch) if isinstance(moved, Transmission) else flatten_batch(moved, 2)
         warm_start = warm_start._streams() if problem.artificial_noise else warm_start.coefficients
     coefficients = to_streams("warm_start", warm_start, problem)
     shape = (*problem.batch_shape, *coefficients.shape[-2:])
-    return broadcast("warm_start", coefficients, shape, "the problem's batch")
+    coefficients = broadcast("warm_start", coefficients, shape, "the problem's batch")
+    if not problem._needs_basis:
+        return flatten_batch(coefficients, 2)
+    links = with_links(problem).links
+    assert links is not None
+    return Transmission(coefficients, links, Sources()).map(flatten_batch)
 
 
-def _from_solution(answer: Solution, given: Problem, unit: Problem) -> tuple[Result, Tensor | None]:
-    """The result for `unit` of a solution that `solve` made of `given`, and the precoder to keep whole."""
-    currents = answer
-    if answer.problem is not given and answer.problem._has_ports:
-        # Its coefficients may combine other channels than ours.
-        currents = Solution.from_precoder(unit, answer._precoder())
+def _moved_currents(solution: Solution, problem: Problem) -> Tensor | Transmission | None:
+    """The currents of `solution` as a start for `problem`; None where its coefficients are to serve."""
+    if solution.problem.num_user_streams != problem.num_user_streams:
+        return None
+    broadcast("warm_start", solution.wssr, problem.batch_shape, "the problem's batch")
+    if solution._has_receivers_of(problem) and (solution._is_within_span or not problem._needs_basis):
+        return None
+    if not same_transmitter(solution.problem.links, problem.links):
+        if not solution._has_receivers_of(problem):
+            warnings.warn(
+                "the warm start is a solution for other channels, and its currents cannot be moved to a bare "
+                "Gram matrix or another array, so its coefficients are used as they are",
+                stacklevel=6,
+            )
+        return None
+    assert problem.links is not None
+    sent = solution.transmission.map(move_like(solution.wssr, problem.power)).map(
+        expand_batch(problem.batch_shape)
+    )
+    if not problem.artificial_noise:
+        sent.amplitudes = sent.amplitudes[..., : problem.num_user_streams]
+    return sent if problem._needs_basis else coefficients_of(problem.gram, sent.fields_at(problem.links))
+
+
+def _under_uncertainty(nominal: Solution, problem: Problem) -> Solution:
+    """A design for the estimate as a solution of `problem`, whose floors are on the delivered rates."""
+    if rate_floors(problem) is not None:
+        judged = Solution.from_solution(problem, nominal).status
+        own = nominal.status.masked_fill(nominal.status == Status.INFEASIBLE.value, Status.ITERATION_LIMIT)
+        nominal.status = torch.where(judged == Status.CONVERGED.value, own, judged)
+    nominal.problem = problem
+    return nominal
+
+
+def _from_solution(answer: Solution, given: Problem, unit: Problem) -> Result | PrecoderResult:
+    """The result for `unit` of a solution that `solve` made of `given`."""
     reports = answer.status, answer.iterations, answer.history, answer.objective_history
-    return Result(currents._streams(), *reports), currents.given_precoder if unit._has_ports else None
+    # Its coefficients may combine other channels than ours.
+    if answer.problem._has_ports and (answer.problem is not given or answer.given_precoder is not None):
+        return PrecoderResult(answer._precoder(), *reports)
+    return Result(answer._streams(), *reports)
 
 
-def _as_result(answer: Tensor | Result, problem: Problem, name: str) -> Result:
+def _as_result(answer: Answer, problem: Problem, name: str) -> Result | PrecoderResult:
     if isinstance(answer, Tensor):
         answer = Result(answer)
-    elif not isinstance(answer, Result):
+    elif not isinstance(answer, Result | PrecoderResult):
         raise TypeError(f"{name} must be coefficients, a Result or a Solution, not {type(answer).__name__}")
     count = len(problem)
 
@@ -243,20 +381,31 @@ def _as_result(answer: Tensor | Result, problem: Problem, name: str) -> Result:
     for trail in (answer.history, answer.objective_history):
         if trail is not None and (trail.ndim != 2 or len(trail) != count):
             raise ValueError(f"a history of {name} must have shape [{count}, T + 1], not {list(trail.shape)}")
-    streams = to_streams(name, answer.coefficients, problem)
+    rows = problem.channels.shape[-1] if isinstance(answer, PrecoderResult) else None
+    streams = to_streams(name, answer[0], problem, rows)
     streams = broadcast(name, streams, (count, *streams.shape[-2:]), "one matrix for each problem")
     status, iterations = per_sample("status", answer.status), per_sample("iterations", answer.iterations)
-    return Result(streams, status, iterations, answer.history, answer.objective_history)  # type: ignore[arg-type]
+    return type(answer)(streams, status, iterations, answer.history, answer.objective_history)  # type: ignore[arg-type]
 
 
-def _gather(parts: list[dict[str, Tensor]], problem: Problem) -> Solution:
+def _gather(parts: list[dict[str, Any]], problem: Problem) -> Solution:
+    def unflatten(values: Tensor, _: int = 0) -> Tensor:
+        return (
+            values
+            if len(problem.batch_shape) == 1
+            else values.reshape((*problem.batch_shape, *values.shape[1:]))
+        )
+
     tensors: dict[str, Any] = {}
     for name in parts[0]:
         pieces = [part[name] for part in parts]
+        if name == "sources":
+            points = [each.extra.exact().positions for each in pieces if each.extra is not None]
+            extra = problem.links.probes(unflatten(torch.cat(points))) if points else None  # type: ignore[union-attr]
+            tensors[name] = pieces[0]._replace(extra=extra)
+            continue
         if name.endswith("history"):
             length = max(piece.shape[1] for piece in pieces)
             pieces = [hold_last(piece, length) for piece in pieces]
-        tensors[name] = torch.cat(pieces)
-        if len(problem.batch_shape) != 1:
-            tensors[name] = tensors[name].reshape((*problem.batch_shape, *pieces[0].shape[1:]))
+        tensors[name] = unflatten(torch.cat(pieces))
     return Solution(**tensors, problem=problem)

@@ -1,6 +1,7 @@
 """The closed-form solvers. Each serves only users of positive weight, and silences nobody for leaking.
 
-They design without regard to the threat or the objective, and are scored under the problem's.
+They design without regard to the threat or the objective, and are scored under the problem's. A user with
+several antennas gets a beam for each of its strongest eigenmodes.
 """
 
 import torch
@@ -10,6 +11,7 @@ from capatorch._utils.arguments import positive_number
 from capatorch._utils.gram import without_null_space
 from capatorch.optim import matched_beams, regularize, regularized_beams, to_coefficients, transmit
 from capatorch.optim.directions import measure
+from capatorch.optim.modes import as_single_antennas, block_diagonalise
 from capatorch.optim.starts import zero_forcing_beams
 from capatorch.problem import Problem
 from capatorch.solution import Status
@@ -25,8 +27,10 @@ class MRT(Solver):
     """
 
     def solve(self, problem: Problem) -> Tensor:
+        problem, combiners = as_single_antennas(problem)
         unit = regularize(problem)
-        return to_coefficients(matched_beams(unit.gram, unit.weights))
+        coefficients = to_coefficients(matched_beams(unit.gram, unit.weights))
+        return coefficients if combiners is None else combiners @ coefficients
 
 
 class RZF(Solver):
@@ -49,12 +53,14 @@ class RZF(Solver):
         )
 
     def solve(self, problem: Problem) -> Tensor:
+        problem, combiners = as_single_antennas(problem)
         gram, weights, *_ = regularize(problem)
         beams = regularized_beams(gram, weights, self.regularization)
         # With a singular H the columns lie mostly in its null space, which must not use up their power.
         vectors = to_coefficients(beams._replace(power=torch.ones_like(beams.power)))
         directions = measure(gram, without_null_space(gram, vectors, loaded=True))
-        return to_coefficients(transmit(directions, beams.power, weights))
+        coefficients = to_coefficients(transmit(directions, beams.power, weights))
+        return coefficients if combiners is None else combiners @ coefficients
 
 
 class ZF(Solver):
@@ -64,7 +70,7 @@ class ZF(Solver):
     $p_k = (\mu \alpha_k - \sigma_k^2 [H^{-1}]_{kk})^+$ at the level $\mu$ that spends the budget.
 
     A user whose channel lies in the span of the others' stays silent, and its sample gets
-    `Status.NO_ZERO_FORCING`.
+    `Status.NO_ZERO_FORCING`. For users with several antennas this is block diagonalisation.
 
     Examples:
         >>> bool(ct.ZF()(ct.Scenario().sample(5)).leakage.max() < 1e-9)
@@ -72,5 +78,9 @@ class ZF(Solver):
     """
 
     def solve(self, problem: Problem) -> Result:
-        beams, exists = zero_forcing_beams(regularize(problem))
-        return Result(to_coefficients(beams), torch.where(exists.all(-1), 0, int(Status.NO_ZERO_FORCING)))
+        if problem.user_antennas > 1:
+            coefficients, exists = block_diagonalise(problem)
+        else:
+            beams, exists = zero_forcing_beams(regularize(problem))
+            coefficients = to_coefficients(beams)
+        return Result(coefficients, torch.where(exists.all(-1), 0, int(Status.NO_ZERO_FORCING)))

@@ -10,7 +10,6 @@ from capatorch.optim.starts import matched_beams
 from capatorch.optim.unit import UnitProblem
 from capatorch.problem import Problem
 from capatorch.solvers.base import Result
-from capatorch.solvers.general import departures
 from capatorch.solvers.iterative import Gradient, Init, IterativeSolver
 
 
@@ -44,6 +43,7 @@ class FPBCD(IterativeSolver):
         True
     """
 
+    designs_for_uncertainty = False
     _auto_start = "rzf"
 
     def __init__(
@@ -58,7 +58,7 @@ class FPBCD(IterativeSolver):
         if as_printed:
             if (
                 not (isinstance(init, str) and init in ("auto", "mrt"))
-                or gradient != "unrolled"
+                or gradient == "implicit"
                 or max_iterations == 0
             ):
                 raise ValueError("as_printed needs init='mrt', gradient='unrolled' and max_iterations ≥ 1")
@@ -69,9 +69,11 @@ class FPBCD(IterativeSolver):
     def _step(self) -> Step:
         return _printed_step if self.as_printed else exact_step
 
-    def _solve_general(self, problem: Problem, warm_start: Tensor | None, history: bool) -> Result:
+    def _solve_general(
+        self, problem: Problem, warm_start: Tensor | None, warm_precoder: Tensor | None, history: bool
+    ) -> Result:
         raise ValueError(
-            f"FPBCD's exact bisection serves only the paper's model, not {departures(problem)}: "
+            f"FPBCD's exact bisection serves only the paper's model, not {problem.departures}: "
             "use AcceleratedFP or MultiStart"
         )
 

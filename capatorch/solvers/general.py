@@ -1,125 +1,189 @@
-"""The iterative solvers on models other than the paper's."""
+"""The iterative solvers on models other than the paper's: which starts they try, and what they return."""
 
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from capatorch._utils import records
-from capatorch._utils.tensors import surely_all
-from capatorch.objectives import SumRate
-from capatorch.optim.general.ascent import Ascent, ascend, end_history
-from capatorch.optim.general.implicit import attach_implicit_gradient
-from capatorch.optim.general.iteration import Best, step
-from capatorch.optim.general.model import (
-    UnitModel,
-    from_coefficients,
-    pad_streams,
-    prepare,
-    receive,
-    to_coefficients,
+from capatorch._utils.tensors import abs2, hold_last, surely_all
+from capatorch.optim.general.ascent import (
+    Ascent,
+    ascend,
+    end_history,
+    keep,
+    leaders,
+    promise,
+    run_steps,
+    start_all,
 )
-from capatorch.optim.general.scouting import scout, winners
-from capatorch.optim.general.search import searched_starts
-from capatorch.optim.general.starts import Start, best_level, resume, usual_starts
+from capatorch.optim.general.implicit import attach_implicit_gradient
+from capatorch.optim.general.model import UnitModel, fit_streams, precoder_of, with_real_signals
+from capatorch.optim.general.reception import candidate_of
+from capatorch.optim.general.search import scattered_starts, searched_starts
+from capatorch.optim.general.starts import Start, usual_starts
+from capatorch.optim.loop import Run
 from capatorch.problem import Problem
 from capatorch.solution import Status
-from capatorch.solvers.base import Result
+from capatorch.solvers.base import PrecoderResult, Result
 from capatorch.solvers.baselines import MRT, RZF, ZF
-from capatorch.threat import PAPER_THREAT
-
-if TYPE_CHECKING:
-    from capatorch.solvers.iterative import IterativeSolver
 
 CLOSED_FORMS = {"mrt": MRT, "rzf": RZF, "zf": ZF}
 
 # After this many steps only the best start of a group goes on.
 SCOUTING_STEPS = 8
-
-# The derivative of a quasi-Newton iterate need not settle when the iterate does, and over a long run it can
-# grow without bound. So a sample whose residual is this small gets its limit's derivative instead.
-SETTLED = {torch.float32: 1e-5, torch.float64: 1e-7}
+# Under uncertainty, starts are compared on this share of the draws, and on no fewer than these.
+SCOUTING_SHARE, FEWEST_SCOUTING_DRAWS = 0.25, 32
+# A sample average is no more accurate than this many tolerances.
+SAMPLING_TOLERANCES = 3
+# From this many iterations on, "auto" keeps no graph of the steps. Their derivative can grow without bound.
 LONG_RUN = 30
 
 
-def departures(problem: Problem) -> str:
-    """How a problem's model differs from the paper's, for a solver that refuses it."""
-    differences = {
-        str(problem.threat): problem.threat != PAPER_THREAT,
-        "artificial noise": problem.artificial_noise,
-        f"the objective {problem.objective.name}": not isinstance(problem.objective, SumRate),
-    }
-    return " with ".join(name for name, differs in differences.items() if differs)
+class Budget(NamedTuple):
+    """How long to iterate and how to differentiate, as `IterativeSolver` has it."""
 
-
-def solve_general(
-    solver: "IterativeSolver", problem: Problem, warm_start: Tensor | None, history: bool
-) -> Result:
-    """Iterate from the warm start, or from where `solver.init` says."""
-    model = prepare(problem)
-    if warm_start is None and solver.init in CLOSED_FORMS:
-        warm_start = closed_form(str(solver.init), problem)
-    starts = given_or_usual_starts(model, warm_start, choose=True)
-    rivals = list(CLOSED_FORMS) if warm_start is None and solver.init == "auto" else []
-    return _result(model, _best_ascent(solver, model, [starts], history), problem, rivals)
-
-
-def given_or_usual_starts(model: UnitModel, warm_start: Tensor | None, *, choose: bool) -> list[Start]:
-    if warm_start is None:
-        return usual_starts(model, best_level(model), choose=choose)
-    return [resume(model, from_coefficients(model, warm_start))]
-
-
-def search_general(
-    solver: "IterativeSolver", effort: int, problem: Problem, warm_start: Tensor | None, history: bool
-) -> Result:
-    """Iterate from the usual starts, from those that a search finds, and from the warm start."""
-    model = prepare(problem)
-    with torch.no_grad():
-        level = best_level(model)
-        groups = [usual_starts(model, level), *searched_starts(model, level, effort)]
-        known = [] if warm_start is None else [from_coefficients(model, warm_start)]
-        if model.noise_streams:
-            # Allowing noise must never lower the answer.
-            quiet = problem.replace(artificial_noise=False, validate=False)
-            start = None if warm_start is None else warm_start[..., : problem.num_users]
-            known.append(from_coefficients(model, solver.solve(quiet, start).coefficients))
-        groups += [[resume(model, precoder)] for precoder in known]
-    return _result(model, _best_ascent(solver, model, groups, history), problem, list(CLOSED_FORMS))
+    max_iterations: int
+    tolerance: float | None
+    gradient: str
 
 
 def closed_form(name: str, problem: Problem) -> Tensor:
     answer = CLOSED_FORMS[name]().solve(problem)
-    return answer if isinstance(answer, Tensor) else answer.coefficients
+    return answer if isinstance(answer, Tensor) else answer[0]
 
 
-def _best_ascent(
-    solver: "IterativeSolver", model: UnitModel, groups: list[list[Start]], history: bool
-) -> Ascent:
-    with torch.set_grad_enabled(torch.is_grad_enabled() and solver.gradient == "unrolled"):
-        steps = min(SCOUTING_STEPS, solver.max_iterations) if len(groups[0]) > 1 else 0
-        run = scout(model, groups, [step] * steps, history)
-        ascents = ascend(model.repeat(len(groups)), run, solver.max_iterations, solver.tolerance)
-        ascent = records.take(ascents, winners(ascents.best.rank, len(groups)))
-    precoder, settled = ascent.best.precoder, ascent.residual <= SETTLED[ascent.residual.dtype]
-    if solver.gradient == "implicit":
+def given_start(
+    model: UnitModel, problem: Problem, coefficients: Tensor | None, precoder: Tensor | None
+) -> Tensor | None:
+    """A warm start as a precoder [B, M, S], from whichever form there is."""
+    if precoder is not None:
+        return fit_streams(model, precoder)
+    return None if coefficients is None else precoder_of(model, problem, coefficients)
+
+
+def as_precoder(model: UnitModel, problem: Problem, result: Result | PrecoderResult) -> Tensor:
+    return (
+        fit_streams(model, result[0])
+        if isinstance(result, PrecoderResult)
+        else precoder_of(model, problem, result[0])
+    )
+
+
+def groups_of_starts(model: UnitModel, effort: int) -> list[list[Start]]:
+    """The best start of each group is run to its end. With an `effort`, more are searched for."""
+    model = _for_scouting(model)
+    usual = usual_starts(model)
+    # Local optima differ most under floors, and a few steps do not yet show which will be met.
+    groups = (
+        [[start] for start in (*usual, *scattered_starts(model, 2 * (effort == 0)))]
+        if model.has_floors and model.objective.rate_floors() is None
+        else [usual]
+    )
+    return groups + searched_starts(model, effort) if effort else groups
+
+
+def best_ascent(model: UnitModel, groups: list[list[Start]], budget: Budget, history: bool) -> Ascent:
+    """Scout each group, run its leader to the end, and keep the best."""
+    max_iterations, tolerance, gradient = budget
+    if tolerance is not None and model.spreads is not None:
+        tolerance *= SAMPLING_TOLERANCES
+    unrolled = gradient == "unrolled" or (
+        gradient == "auto" and (tolerance is None or max_iterations < LONG_RUN)
+    )
+    with torch.set_grad_enabled(torch.is_grad_enabled() and unrolled):
+        steps = min(SCOUTING_STEPS, max_iterations) if any(len(group) > 1 for group in groups) else 0
+        copies, run = _scout(model, groups, steps, history)
+        ascents = ascend(copies, run, max_iterations - steps, tolerance)
+        ascent = records.take(ascents, leaders(ascents.best.score, len(groups)))
+    precoder, converged = ascent.best.precoder, ascent.status == Status.CONVERGED.value
+    if not unrolled:
         precoder = attach_implicit_gradient(model, ascent)
-    elif precoder.requires_grad and solver.max_iterations >= LONG_RUN and not surely_all(~settled):
-        precoder = records.choose(settled, attach_implicit_gradient(model, ascent), precoder)
+    elif gradient == "auto" and precoder.requires_grad and not surely_all(~converged):
+        precoder = records.choose(converged, attach_implicit_gradient(model, ascent, precoder), precoder)
     return ascent._replace(best=ascent.best._replace(precoder=precoder))
 
 
-def _result(model: UnitModel, ascent: Ascent, problem: Problem, rivals: list[str]) -> Result:
-    """The ascent's answer, or that of one of the closed forms `rivals` where it is better."""
-    precoder, best, status, history = ascent.best.precoder, ascent.best.rank, ascent.status, ascent.history
-    for name in rivals:
-        rival = Best.at(model, receive(model, from_coefficients(model, closed_form(name, problem))))
+def with_rivals(model: UnitModel, ascent: Ascent, problem: Problem) -> Ascent:
+    """The ascent's answer, or that of a closed form where it is better."""
+    best, status, history = ascent.best, ascent.status, ascent.history
+    for name in CLOSED_FORMS:
+        rival = candidate_of(model, precoder_of(model, problem, closed_form(name, problem)))
         # Where the two are one optimum, the ascent's gradient and status are the ones to keep.
-        wins = rival.rank > best + torch.finfo(best.dtype).eps ** 0.5 * rival.rank.abs()
-        precoder = records.choose(wins, pad_streams(rival.precoder, precoder.shape[2]), precoder)
-        status = status.masked_fill(rival.rank > best + 1e-3 * rival.rank.abs(), Status.ITERATION_LIMIT)
-        best = rival.rank.where(wins, best)
+        wins = rival.score > best.score + torch.finfo(best.score.dtype).eps ** 0.5 * rival.score.abs()
+        status = status.masked_fill(
+            rival.score > best.score + 1e-3 * rival.score.abs(), Status.ITERATION_LIMIT
+        )
+        best = records.choose(wins, rival, best)
         if history is not None:
             history = records.choose(wins, end_history(model, history, ascent.iterations, rival), history)
-    histories = () if history is None else history.unbind(2)
-    return Result(to_coefficients(model, precoder), status, ascent.iterations, *histories)
+    return ascent._replace(best=best, status=status, history=history)
+
+
+def to_result(
+    model: UnitModel,
+    precoder: Tensor,
+    status: Tensor | Status,
+    iterations: Tensor | int,
+    history: Tensor | None,
+) -> Result | PrecoderResult:
+    """What `Solver.solve` returns for a precoder in the model's basis."""
+    precoder, histories = with_real_signals(model, precoder), () if history is None else history.unbind(2)
+    if model.basis is None:
+        return PrecoderResult(precoder, status, iterations, *histories)
+    return Result(model.basis @ precoder, status, iterations, *histories)
+
+
+def is_certain(model: UnitModel) -> Tensor:
+    """[B], where every draw of the truth is the same."""
+    spread = abs2(model.channels - model.channels[:, :1]).sum((1, 2, 3))
+    return spread <= (64 * torch.finfo(spread.dtype).eps) ** 2 * abs2(model.channels).sum((1, 2, 3))
+
+
+def take_where(
+    chosen: Tensor,
+    model: UnitModel,
+    problem: Problem,
+    simpler: Result | PrecoderResult,
+    result: Result | PrecoderResult | None,
+) -> Result | PrecoderResult:
+    """The answer to a `simpler` problem for the samples `chosen` [B], and `result` for the others."""
+    simpler = PrecoderResult(as_precoder(model, problem, simpler), *simpler[1:])
+    if result is None:
+        return simpler
+    assert isinstance(result, PrecoderResult)
+    if simpler.history is not None and result.history is not None:
+        length = max(simpler.history.shape[1], result.history.shape[1])
+        simpler, result = (
+            PrecoderResult(*each[:3], *(hold_last(trail, length) for trail in each[3:]))
+            for each in (simpler, result)
+        )  # type: ignore[arg-type]
+    return records.choose(chosen, simpler, result)
+
+
+def _for_scouting(model: UnitModel) -> UnitModel:
+    draws = model.channels.shape[1]
+    return model.first_draws(max(FEWEST_SCOUTING_DRAWS, int(SCOUTING_SHARE * draws))) if draws > 1 else model
+
+
+def _scout(model: UnitModel, groups: list[list[Start]], steps: int, history: bool) -> tuple[UnitModel, Run]:
+    """The best run of each group after `steps`, in a batch that is repeated once for each group."""
+    starts, count = [start for group in groups for start in group], len(model.snr)
+    scouted = _for_scouting(model) if steps else model
+    copies, run = start_all(scouted, starts, history)
+    run = run_steps(copies, run, steps)
+    if steps:
+        scores, places, first = promise(copies, run.state), [], 0
+        for group in groups:
+            places.append(first + leaders(scores[first : first + len(group) * count], len(group)))
+            first += len(group) * count
+        copies, run = keep(copies, run, torch.cat(places))
+    if scouted.channels.shape[1] == model.channels.shape[1]:
+        return copies, run
+    # On all the draws it is another merit function, so the iteration begins again from where it stands.
+    reached = zip(
+        run.state.best.precoder.split(count), run.state.multipliers.served.split(count), groups, strict=True
+    )
+    copies, again = start_all(model, [Start(*found, group[0].known) for *found, group in reached], history)
+    trail = None if again.history is None else hold_last(again.history, steps + 1)
+    return copies, again._replace(iterations=run.iterations, history=trail)

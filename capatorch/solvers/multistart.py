@@ -7,23 +7,20 @@ from torch import Tensor
 
 from capatorch._utils import records
 from capatorch._utils.arguments import whole_number
+from capatorch._utils.gram import coefficients_of
 from capatorch.optim.ascent import Ascent, Point, Step, ascend, safeguarded_step
-from capatorch.optim.beam_search import beam_search
+from capatorch.optim.beam_search import FADING_SHARE, TRIAL_STEPS, beam_search
 from capatorch.optim.beams import Beams, clamped_objective, secrecy
+from capatorch.optim.general.model import UnitModel
+from capatorch.optim.general.starts import Start, resume
 from capatorch.optim.iteration import POWER_STEPS, iterate
 from capatorch.optim.search import select_users
 from capatorch.optim.selection import admit_users
 from capatorch.optim.starts import beams_for, regularized_beams
 from capatorch.optim.unit import UnitProblem
 from capatorch.problem import Problem
-from capatorch.solvers.base import Result
-from capatorch.solvers.general import search_general
+from capatorch.solvers import general
 from capatorch.solvers.iterative import IterativeSolver
-
-TRIAL_STEPS = 3
-
-# A user whose weighted secrecy is below this share of the sum is on its way out.
-FADING_SHARE = 1e-3
 
 
 class MultiStart(IterativeSolver):
@@ -34,12 +31,13 @@ class MultiStart(IterativeSolver):
     changes the best sets, after at most K rounds of O(effort · K) trials. `AcceleratedFP`'s steps then
     polish the finalists, the plain start and any warm start. Gradients are implicit.
 
-    Other models get the same search with the general iteration, and further starts: see docs/models.md.
+    Other models get the same search with the general iteration, and further starts: see docs/method.md.
 
     Args:
         effort: how many sets each round keeps. Time grows about in proportion.
         max_iterations: for the polishing.
         tolerance: for the polishing.
+        num_draws: under uncertainty, the fixed draws to design on; by default four times `AcceleratedFP`'s.
 
     Examples:
         >>> crowd = ct.FadingScenario(num_users=5, num_eavesdroppers=1, num_antennas=2, power=1e4).sample(3)
@@ -48,10 +46,26 @@ class MultiStart(IterativeSolver):
         tensor([1, 1, 1])
     """
 
-    def __init__(self, *, effort: int = 3, max_iterations: int = 300, tolerance: float = 1e-6) -> None:
+    _searches = True
+    _draws_multiple = 4
+
+    def __init__(
+        self,
+        *,
+        effort: int = 3,
+        max_iterations: int = 300,
+        tolerance: float = 1e-6,
+        num_draws: int | None = None,
+    ) -> None:
         if tolerance is None:
             raise TypeError("tolerance must be a number: MultiStart has no fixed number of steps")
-        super().__init__(init="auto", max_iterations=max_iterations, tolerance=tolerance, gradient="implicit")
+        super().__init__(
+            init="auto",
+            max_iterations=max_iterations,
+            tolerance=tolerance,
+            gradient="implicit",
+            num_draws=num_draws,
+        )
         self.effort = whole_number("effort", effort, 1)
 
     def extra_repr(self) -> str:
@@ -63,8 +77,20 @@ class MultiStart(IterativeSolver):
     def _chunk_size(self, problem: Problem) -> int:
         return max(1, super()._chunk_size(problem) // (self.effort + 3))
 
-    def _solve_general(self, problem: Problem, warm_start: Tensor | None, history: bool) -> Result:
-        return search_general(self, self.effort, problem, warm_start, history)
+    @torch.no_grad()
+    def _starts(
+        self, model: UnitModel, problem: Problem, warm: Tensor | None, known: list[Tensor]
+    ) -> list[list[Start]]:
+        known = [*known, *([] if warm is None else [warm])]
+        if model.layout.noise_streams and problem.uncertainty is None:
+            # Allowing noise must never lower the answer.
+            start = None if warm is None else warm[..., : problem.num_user_streams]
+            coefficients = None if start is None else coefficients_of(problem.gram, model.estimate @ start)
+            quiet = self._solve_any(problem._with(artificial_noise=False), coefficients, start, False)
+            known.append(general.as_precoder(model, problem, quiet))
+        return general.groups_of_starts(model, self.effort) + [
+            [resume(model, precoder)] for precoder in known
+        ]
 
     def _ascend(self, problem: UnitProblem, start: Beams | None, history: bool) -> Ascent:
         gram, weights = problem.gram, problem.weights

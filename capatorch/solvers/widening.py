@@ -16,15 +16,15 @@ def single_precision_hides_rank(problem: Problem) -> bool:
     if problem.dtype != torch.complex64 or problem.device.type == "mps":
         return False
     ports = problem._num_ports
-    return ports is not None and ports <= problem.num_eavesdroppers
+    eavesdropper_rows = problem.gram.shape[-1] - problem.num_user_rows
+    return ports is not None and ports <= eavesdropper_rows and not problem._needs_basis
 
 
 def widened(problem: Problem) -> Problem:
     """`problem` in double precision, with a Gram matrix of exactly its channels' rank."""
     links = ChannelMatrix(widen(problem.channels))
-    levels = widen(problem.power), widen(problem.noise), widen(problem.weights)
-    objective = problem.objective._map(lambda values, _: widen(values))
-    return Problem(links.gram(), *levels, links, problem.threat, problem.artificial_noise, objective)
+    wide = problem._with(links=None)._map(lambda values, _: widen(values))
+    return wide._with(gram=links.gram(), links=links)
 
 
 def narrowed(solution: Solution, problem: Problem) -> Solution:
@@ -33,7 +33,7 @@ def narrowed(solution: Solution, problem: Problem) -> Solution:
     gram = zero_invalid(solution.problem.gram)[0]
     streams = coefficients_of(gram, gram @ solution._streams())
     solution.coefficients, solution.artificial_noise_coefficients = streams.tensor_split(
-        (problem.num_users,), -1
+        (problem.num_user_streams,), -1
     )
     beyond = (problem.snr.amax(-1) > MAX_SNR[torch.float32]) & (solution.status != Status.FAILED.value)
     solution.status = solution.status.masked_fill(beyond, Status.IMPRECISE)

@@ -1,4 +1,4 @@
-"""One step of the general iteration."""
+"""One step of the general iteration, in four parts that can each be replaced."""
 
 from functools import partial
 from typing import NamedTuple
@@ -7,134 +7,206 @@ import torch
 from torch import Tensor
 
 from capatorch._utils import records
-from capatorch.optim.general.memory import Memory, empty_memory, recall, remember
-from capatorch.optim.general.merit import Merit, Multipliers, assess, first_multipliers, renew
-from capatorch.optim.general.model import Reception, UnitModel, inner, rank, receive
-from capatorch.optim.general.prices import curvature, gradient, precondition
+from capatorch._utils.tensors import surely_all
+from capatorch.optim.general.derivatives import Curvature, Gradient, curvature, gradient
+from capatorch.optim.general.lbfgs import Memory, empty_memory, recall, remember
+from capatorch.optim.general.merit import (
+    Point,
+    assess,
+    evaluate,
+    first_multipliers,
+    merit_value,
+    updated_multipliers,
+)
+from capatorch.optim.general.model import UnitModel, inner
+from capatorch.optim.general.multipliers import Multipliers
+from capatorch.optim.general.preconditioner import precondition
+from capatorch.optim.general.reception import Candidate, better, judge, loads_of, receive, scale_down
 
-# The multipliers are renewed once the gain that is left under them is below this share of their drift.
-RENEWAL_SHARE = 0.2
-# A step this short means that the memory misleads.
+# The multipliers are updated once the gain that is left under them is below this share of their drift.
+UPDATE_SHARE = 0.2
+# A step this short means that the memory of L-BFGS misleads.
 SHORTEST_STEP = 1e-2
-# The second try of a step is between these multiples of the first.
+# The line search takes between these multiples of the length that it tried.
 LEAST_STRETCH, MOST_STRETCH = 0.1, 2.0
 # A parabola is fitted only to changes of this many roundings.
 VISIBLE = 100
-
-
-class Best(NamedTuple):
-    """The best precoder so far, its secrecy rates [B, K], its power and its `rank` [B]."""
-
-    precoder: Tensor
-    secrecy: Tensor
-    power: Tensor
-    rank: Tensor
-
-    @classmethod
-    def at(cls, model: UnitModel, reception: Reception) -> "Best":
-        return cls(reception.precoder, reception.secrecy, reception.power, rank(model, reception))
 
 
 class Iterate(NamedTuple):
     """All that one step hands to the next.
 
     Attributes:
-        slope: [B, N, S], the merit's gradient.
-        length: [B], the share of the next step to try.
+        point: the precoder, what it causes and its merit.
+        slope: the gradient there.
+        length: [B], the share of the next direction to try.
         residual: [B], the distance from stationarity: what a full step promised, plus the merit's gap,
             over its scale. It is zero exactly where the Karush-Kuhn-Tucker conditions hold.
+        score: [B], the `Candidate.score` of this point.
+        best: the best candidate so far.
     """
 
-    reception: Reception
+    point: Point
+    slope: Gradient
     multipliers: Multipliers
-    merit: Merit
-    slope: Tensor
     memory: Memory
     length: Tensor
     residual: Tensor
-    best: Best
+    score: Tensor
+    best: Candidate
 
 
-def better(first: Best, second: Best) -> Best:
-    """For each sample, the second unless the first is better."""
-    return records.choose(second.rank >= first.rank, second, first)
+class Direction(NamedTuple):
+    """Where to move.
+
+    Attributes:
+        move: [B, M, S], the full step.
+        price: [B, 1, 1], the Lagrange multiplier λ of the soft load.
+        promise: [B], what the quadratic model says that the full step gains; NaN if it could not be solved.
+    """
+
+    move: Tensor
+    price: Tensor
+    promise: Tensor
+
+
+class Trial(NamedTuple):
+    """The `point` that a line search ends on, the `length` [B] that it took, and whether it `moved` [B]."""
+
+    point: Point
+    length: Tensor
+    moved: Tensor
 
 
 def begin(model: UnitModel, precoder: Tensor, served: Tensor) -> Iterate:
-    reception = receive(model, precoder)
+    """The first iterate, at `precoder` [B, M, S] and for the users `served` [B, K]."""
+    loads = loads_of(model, precoder)
+    reception = receive(model, *scale_down(precoder, loads, loads.amax(1)))
     multipliers = first_multipliers(model, reception, served)
-    merit = assess(model, reception, multipliers)
-    slope, ones = gradient(model, reception, merit), torch.ones_like(reception.power)
-    best = Best.at(model, reception)
-    return Iterate(reception, multipliers, merit, slope, empty_memory(precoder), ones, ones * torch.inf, best)
+    point, ones = Point(reception, assess(model, reception, multipliers)), torch.ones_like(reception.power)
+    best, slope = judge(model, reception), gradient(model, point)
+    return Iterate(
+        point, slope, multipliers, empty_memory(precoder), ones, ones * torch.inf, best.score, best
+    )
 
 
-def within_budget(reception: Reception, solved: Tensor) -> tuple[Tensor, Tensor]:
-    """The best move that keeps the budget to first order, and the budget's multiplier [B, 1, 1].
+def step(model: UnitModel, iterate: Iterate, factors: Tensor | None = None) -> Iterate:
+    """One iteration. `factors` [B, K, 3] scale the curvature, which changes the path but not its end.
 
-    `solved` [B, N, S, 2] holds the preconditioned gradient and the preconditioned precoder.
+    Examples:
+        >>> from capatorch import optim
+        >>> class Plain(ct.Solver):  # without the multipliers' updates, which the sum rate can do without
+        ...     def solve(self, problem):
+        ...         model = optim.prepare(problem)
+        ...         iterate = optim.begin(model, *optim.regularized_start(model)[:2])
+        ...         for _ in range(20):
+        ...             curvature = optim.curvature(model, iterate.point, iterate.slope, iterate.multipliers)
+        ...             direction = optim.find_direction(model, iterate, curvature)
+        ...             trial = optim.search_line(model, iterate, direction)
+        ...             iterate = optim.advance(model, iterate, direction, trial, iterate.multipliers)
+        ...         return ct.Solution.from_coefficients(problem, model.basis @ iterate.best.precoder)
+        >>> problem = ct.FadingScenario().sample(3)
+        >>> bool((Plain()(problem).wssr > ct.RZF()(problem).wssr).all())
+        True
     """
-    free, shrink = solved.unbind(3)
-    excess = inner(reception.precoder, free) - (1 - reception.power) / 2
-    relief = inner(reception.precoder, shrink)
+    bend = curvature(model, iterate.point, iterate.slope, iterate.multipliers, factors)
+    direction = find_direction(model, iterate, bend)
+    trial = search_line(model, iterate, direction)
+    return advance(model, iterate, direction, trial, update_multipliers(model, iterate, direction, trial))
+
+
+def find_direction(model: UnitModel, iterate: Iterate, bend: Curvature) -> Direction:
+    """The top of the quadratic model, among the moves that keep the soft load at most 1 to first order.
+
+    With H the inverse curvature, g the gradient and n the load's, that is H(g − λn) for the least λ ≥ 0
+    that keeps the load. WMMSE finds its λ by bisection. Here the constraint is linear, so λ is a quotient.
+    """
+    slope, load = iterate.slope, iterate.point.merit.load
+    solved = recall(
+        iterate.memory, partial(precondition, model, bend), torch.stack([slope.merit, slope.load], 3)
+    )
+    solvable = solved.detach().sum((1, 2, 3)).isfinite()
+    move, price = within_load(
+        slope, load, solved if surely_all(solvable) else solved.where(solved.isfinite(), 0.0)
+    )
+    # In two parts, which keep their precision where the gradient and the load's pull cancel.
+    unused = (1 - 8 * torch.finfo(load.dtype).eps - load).relu()
+    promise = inner(slope.merit - price * slope.load, move).abs() + price.view(-1) * unused / 2
+    return Direction(move, price, promise.where(solvable, torch.nan))
+
+
+def within_load(slope: Gradient, load: Tensor, solved: Tensor) -> tuple[Tensor, Tensor]:
+    """H(g − λn) and λ, from `solved` [B, M, S, 2], which holds Hg and Hn."""
+    free, shrinking = solved.unbind(3)
+    excess, relief = inner(slope.load, free) - (1 - load) / 2, inner(slope.load, shrinking)
     binds = (excess > 0) & (relief > 0)
-    multiplier = (excess.where(binds, 0.0) / relief.where(binds, 1.0)).view(-1, 1, 1)
-    return free - multiplier * shrink, multiplier
+    price = (excess.where(binds, 0.0) / relief.where(binds, 1.0)).view(-1, 1, 1)
+    return free - price * shrinking, price
 
 
-def step(model: UnitModel, old: Iterate, factors: Tensor | None = None) -> Iterate:
-    """Try a move at two lengths and keep the better if the merit rises; then renew multipliers that lag.
+def search_line(model: UnitModel, iterate: Iterate, direction: Direction) -> Trial:
+    """Try one length, go to the top of the parabola through what it promised and gave, and stay if that loses."""
+    old, tried = iterate.point, iterate.length
+    rounding = _rounding(iterate)
 
-    `factors` [B, K, 3] are learned multipliers of the curvature. They change the way, not the fixed points.
-    """
-    precoder, eps = old.reception.precoder, torch.finfo(old.length.dtype).eps
-    bend = curvature(model, old.reception, old.merit, old.slope, old.multipliers.sharpness, factors)
-    solved = recall(old.memory, partial(precondition, model, bend), torch.stack([old.slope, precoder], 3))
-    direction, multiplier = within_budget(old.reception, solved.where(solved.isfinite(), 0.0))
-    # In two parts, which keep their precision where the gradient and the budget's pull cancel.
-    pull, unused = old.slope - multiplier * precoder, (1 - 8 * eps - old.reception.power).relu()
-    promise = inner(pull, direction).abs() + multiplier.view(-1) * unused / 2
-    residual = ((promise + old.merit.gap) / old.merit.scale.where(old.merit.scale != 0, 1.0)).detach()
-    residual = residual.where(solved.sum((1, 2, 3)).isfinite(), torch.nan)
-    # The merit cannot show a smaller change, but the gradient goes on steering down to its square.
-    rounding = 8 * eps * (old.merit.value.abs() + old.merit.scale)
-    moving = promise > rounding * eps
+    def at(length: Tensor) -> Tensor:
+        return old.reception.precoder + length.view(-1, 1, 1) * direction.move
 
-    first = _move(model, old, direction, old.length)
-    rise = first.merit.value - old.merit.value
-    length = old.length * _stretch(old.length * promise, rise, promise > VISIBLE * rounding)
-    second = _move(model, old, direction, length)
-    kept = (first.merit.value > second.merit.value) | second.merit.value.isnan()
-    trial, length = records.choose(kept, first, second), old.length.where(kept, length)
-    accepted = moving & (trial.merit.value >= old.merit.value - rounding)
-    reception, merit = records.choose(accepted, trial, _Point(old.reception, old.merit))
-
-    renewing = (promise < RENEWAL_SHARE * old.merit.drift) & (old.merit.gap > rounding)
-    multipliers = records.choose(renewing, renew(model, reception, merit, old.multipliers), old.multipliers)
-    merit = assess(model, reception, multipliers)
-    slope = gradient(model, reception, merit)
-
-    move = reception.precoder - precoder
-    fall, expected = old.slope - slope + multiplier * move, length.view(-1, 1, 1) * pull
-    memory = remember(old.memory, move, fall, expected, accepted & ~renewing)
-    memory = records.apply(lambda values: values * (length >= SHORTEST_STEP).view(-1, 1, 1), memory)
-    best = better(old.best, Best.at(model, reception))
-    next_length = torch.where(moving & ~accepted, length.minimum(old.length) / 3, (3 * length).clamp_max(1))
-    return Iterate(reception, multipliers, merit, slope, memory, next_length, residual, best)
+    rise = merit_value(model, at(tried), iterate.multipliers) - old.merit.value
+    fitted = (direction.promise > VISIBLE * rounding) & rise.isfinite()
+    bend = 2 - rise.where(fitted, 1.0) / (tried * direction.promise).where(fitted, 1.0)
+    length = tried * (1 / bend.clamp(1 / MOST_STRETCH, 1 / LEAST_STRETCH)).where(
+        rise.isfinite(), LEAST_STRETCH
+    )
+    new = evaluate(model, at(length), iterate.multipliers)
+    # The merit cannot show a change below its rounding, but the gradient goes on steering down to its square.
+    moved = (direction.promise > rounding * torch.finfo(rounding.dtype).eps) & (
+        new.merit.value >= old.merit.value - rounding
+    )
+    return Trial(new if surely_all(moved) else records.choose(moved, new, old), length, moved)
 
 
-class _Point(NamedTuple):
-    reception: Reception
-    merit: Merit
+def update_multipliers(model: UnitModel, iterate: Iterate, direction: Direction, trial: Trial) -> Multipliers:
+    """New multipliers for the samples that have little left to gain under the old ones."""
+    merit, old = iterate.point.merit, iterate.multipliers
+    due = (direction.promise < UPDATE_SHARE * merit.drift) & (merit.gap > _rounding(iterate))
+    if surely_all(~due):
+        return old
+    return records.choose(due, updated_multipliers(model, trial.point, old), old)
 
 
-def _move(model: UnitModel, old: Iterate, direction: Tensor, length: Tensor) -> _Point:
-    reception = receive(model, old.reception.precoder + length.view(-1, 1, 1) * direction)
-    return _Point(reception, assess(model, reception, old.multipliers))
+def advance(
+    model: UnitModel, iterate: Iterate, direction: Direction, trial: Trial, multipliers: Multipliers
+) -> Iterate:
+    """The next iterate: the gradient at the trial's point under `multipliers`, the memory, and the best so far."""
+    old, (point, length, moved) = iterate.point, trial
+    if multipliers is not iterate.multipliers:
+        if model.has_limits:
+            point = evaluate(model, point.reception.precoder, multipliers)
+        else:
+            point = Point(point.reception, assess(model, point.reception, multipliers))
+    slope = gradient(model, point)
+
+    # L-BFGS learns the curvature of the Lagrangian, from steps over which that function stayed the same.
+    pull = iterate.slope.merit - direction.price * iterate.slope.load
+    fall = pull - (slope.merit - direction.price * slope.load)
+    move, unchanged = (
+        point.reception.precoder - old.reception.precoder,
+        multipliers.updates == iterate.multipliers.updates,
+    )
+    memory = remember(iterate.memory, move, fall, length.view(-1, 1, 1) * pull, moved & unchanged)
+    if not surely_all(trusted := length >= SHORTEST_STEP):
+        memory = records.apply(lambda values: values * trusted.view(-1, 1, 1), memory)
+
+    next_length = torch.where(moved, (3 * length).clamp_max(1), length.minimum(iterate.length) / 3)
+    residual = (
+        (direction.promise + old.merit.gap) / old.merit.scale.where(old.merit.scale != 0, 1.0)
+    ).detach()
+    candidate = judge(model, point.reception)
+    best = better(iterate.best, candidate)
+    return Iterate(point, slope, multipliers, memory, next_length, residual, candidate.score, best)
 
 
-def _stretch(promise: Tensor, rise: Tensor, visible: Tensor) -> Tensor:
-    """The top of the parabola through what a step promised and what it gave, in lengths of that step."""
-    fitted = visible & rise.isfinite()
-    bend = 2 - rise.where(fitted, 1.0) / promise.where(fitted, 1.0)
-    return torch.where(rise.isfinite(), 1 / bend.clamp(1 / MOST_STRETCH, 1 / LEAST_STRETCH), LEAST_STRETCH)
+def _rounding(iterate: Iterate) -> Tensor:
+    merit = iterate.point.merit
+    return 8 * torch.finfo(merit.scale.dtype).eps * (merit.value.detach().abs() + merit.scale)

@@ -1,8 +1,11 @@
-"""A smooth stand-in for the objective, which multipliers make exact at the optimum.
+"""The merit function: the objective and the floors as one smooth function of the precoder.
 
-The worst coalition and the worst user are kinks, and the optimum usually lies on them. Each becomes a soft
-maximum in which every candidate has a multiplier. This is the exponential method of multipliers: as they
-converge the stand-in meets the objective, at a finite sharpness.
+1. Each user's leakage is a soft maximum over the coalitions, of the logarithms of their SINRs.
+2. The secrecy rates go into the objective, which gives one term or, as `MaxMin` does, several.
+3. With several terms or any floor, the merit is the soft minimum of *margins*: each floor's, and each
+   term's above a target that moves toward the optimum. That is Huard's method of centres (1967).
+
+Upper limits are not in the merit. `evaluate` scales the precoder down until their soft maximum is at most 1.
 """
 
 from typing import NamedTuple
@@ -12,197 +15,328 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from capatorch._utils.tensors import negligible
-from capatorch.optim.general.model import BITS_PER_NAT, Reception, UnitModel
+from capatorch.optim.general.model import UnitModel
+from capatorch.optim.general.multipliers import (
+    FIRST_SHARPNESS,
+    LAST_SHARPNESS,
+    SHARPENING,
+    SLOW_SHARE,
+    Anchors,
+    Multipliers,
+    Shares,
+    divergence,
+    next_multipliers,
+    soft_maximum,
+)
+from capatorch.optim.general.reception import (
+    BITS_PER_NAT,
+    Reception,
+    loads_of,
+    over_draws,
+    rate_margins,
+    receive,
+    scale_down,
+    sensitivity,
+    signal_margins,
+)
 
-FIRST_SHARPNESS = 2.0
-LAST_SHARPNESS = 64.0
-# The sharpness grows by this factor at a renewal that finds the drift above this share of the last one's.
-SHARPENING, SLOW_SHARE = 1.5, 0.4
-# No multiplier falls below this share of itself at once: a coalition without a price is soon fed.
-LEAST_SHARE = 0.1
 # Below this share of a rate the objective goes on as a straight line, so an insecure user still has a slope.
 KNEE_SHARE = 0.1
-# This share of a user's best rate keeps the merit's scale off zero where nobody can be served securely.
-LEAST_STAKE = 1e-4
-
-
-class Multipliers(NamedTuple):
-    """What fixes the stand-in between two renewals.
-
-    Attributes:
-        coalitions: [B, K, C], each coalition's share in a stream's leakage.
-        margins: [B, K + 1], each margin's share in an objective with kinks.
-        sharpness: [B].
-        served: [B, K]. The stream of anyone else may stay, as a jammer.
-        knees: [B, K], the rates below which a smooth objective goes on as a straight line.
-        sensitivity: [B, K], in bit/s/Hz, and
-        power: [B], which scale the margins.
-        drift: [B], the `Merit.drift` at the last renewal.
-    """
-
-    coalitions: Tensor
-    margins: Tensor
-    sharpness: Tensor
-    served: Tensor
-    knees: Tensor
-    sensitivity: Tensor
-    power: Tensor
-    drift: Tensor
+# These nats keep the merit's scale off zero where nobody can be served securely.
+LEAST_STAKE = 1e-6
+# A slack limit starts with at least this share of the tightest one's multiplier.
+LEAST_FIRST_LIMIT = 1e-2
+# Once the objective's share is below this, the floors cannot be met from here.
+HOPELESS_SHARE = 1e-6
 
 
 class Merit(NamedTuple):
-    """The stand-in at one point, and its derivatives.
+    """The merit function at one point, and its derivatives in what the listeners get.
 
     Attributes:
         value: [B].
-        gap: [B], how far that is from what it stands for.
-        drift: [B], about the gain that a renewal of the multipliers would open up.
+        gap: [B], how far the smooth problem is from the true one here.
+        drift: [B], about the gain that an update of the multipliers would open up.
         scale: [B], what a change in the value is small against.
-        weights: [B, K], b_k: the derivative in each user's secrecy rate in nats.
-        power_price: [B], the derivative in the power, negated.
+        gain: [B], about what the value gains as all signals grow e-fold.
+        weights: [B, K], the paper's b_k: the derivative in each user's secrecy rate in nats.
         stiffness: [B, K], how fast log b_k falls as that rate rises.
-        leaked: [B, K, C], Γ_k at each coalition, kept off zero.
-        leakage_slopes: [B, K, C], the derivative of the smooth log(1 + Γ_k) in those.
-        coalitions: [B, K, C], the shares that the coalitions have here.
-        margins: [B, K + 1], the shares that the margins have here.
+        draw_weights: [B, T, K], the derivative of that rate in each draw's.
+        leakage_slopes: [B, T, C, K], the derivative of each draw's smooth leakage in each coalition's rate.
+        leakage_stiffness: [B, T, C, K], how fast the logarithm of that rises with the coalition's rate.
+        power_price: [B], the derivative in the power, negated.
+        signal_weights: [B, J], the derivative in the `signal_margins`.
+        load: [B], the soft maximum of the loads.
+        load_slopes: [B, J], its derivative in each.
+        shares: what an update here would make the multipliers.
+        anchors: and the anchors.
     """
 
     value: Tensor
     gap: Tensor
     drift: Tensor
     scale: Tensor
+    gain: Tensor
     weights: Tensor
-    power_price: Tensor
     stiffness: Tensor
-    leaked: Tensor
+    draw_weights: Tensor
     leakage_slopes: Tensor
-    coalitions: Tensor
-    margins: Tensor
+    leakage_stiffness: Tensor
+    power_price: Tensor
+    signal_weights: Tensor
+    load: Tensor
+    load_slopes: Tensor
+    shares: Shares
+    anchors: Anchors
+
+
+class Point(NamedTuple):
+    """A precoder, with what it causes and its merit."""
+
+    reception: Reception
+    merit: Merit
+
+
+class _Rates(NamedTuple):
+    """The smooth secrecy rates [B, K] in bit/s/Hz, and what their derivatives are made of."""
+
+    secrecy: Tensor
+    draw_weights: Tensor
+    shares: Tensor
+    log_leaked: Tensor
+    heard: Tensor
+
+
+class _Terms(NamedTuple):
+    """Terms [B, n], and their derivatives in the secrecy rates [B, n, K] and in the power [B, n]."""
+
+    values: Tensor
+    on_rates: Tensor
+    on_power: Tensor
+
+
+def evaluate(model: UnitModel, precoder: Tensor, multipliers: Multipliers) -> Point:
+    """Send `precoder`, scaled down until its soft load is at most 1."""
+    reception = _within_soft_limit(model, precoder, multipliers)
+    return Point(reception, assess(model, reception, multipliers))
+
+
+def merit_value(model: UnitModel, precoder: Tensor, multipliers: Multipliers) -> Tensor:
+    """[B], just the value of `evaluate`."""
+    reception = _within_soft_limit(model, precoder, multipliers)
+    rates = _smooth_rates(model, reception, multipliers).secrecy
+    terms = _objective_terms(model, rates, reception.power, multipliers.served, multipliers.anchors.knees)
+    if multipliers.shares.terms.shape[1] == 1:
+        return terms.values.squeeze(1)
+    return _soft_minimum(_margins(model, reception, rates, terms, multipliers.anchors).values, multipliers)[0]
 
 
 def first_multipliers(model: UnitModel, reception: Reception, served: Tensor) -> Multipliers:
-    power = reception.power
+    """Equal multipliers, except that slack limits get less."""
+    power, layout = reception.power, model.layout
+    knees = _knees(reception)
+    terms = _objective_terms(model, reception.secrecy, power, served, knees)
+    anchors = Anchors(knees, terms.values.amin(1).nan_to_num(0, 0, 0), _unit(model, reception, terms))
+    counted = _margins(model, reception, reception.secrecy, terms, anchors).values != torch.inf
+    loads = reception.loads + negligible(power)
+    limits = (loads / loads.amax(1, keepdim=True)).clamp_min(LEAST_FIRST_LIMIT)
+    coalitions = power.new_ones(len(power), model.channels.shape[1], layout.coalitions, layout.users)
+    counted = counted + torch.full_like(limits[:, :1], torch.finfo(power.dtype).eps)
+    shares = Shares(
+        coalitions / max(1, layout.coalitions), *(x / x.sum(1, keepdim=True) for x in (limits, counted))
+    )
+    sharpness = torch.full_like(power, FIRST_SHARPNESS)
     return Multipliers(
-        torch.full_like(reception.leaked, 1 / reception.leaked.shape[2]),
-        power.new_ones(len(power), model.num_users + 1),
-        torch.full_like(power, FIRST_SHARPNESS),
-        served,
-        *anchors(model, reception),
-        torch.full_like(power, torch.inf),
+        shares, sharpness, served, anchors, torch.full_like(power, torch.inf), torch.zeros_like(power)
     )
 
 
-def anchors(model: UnitModel, reception: Reception) -> tuple[Tensor, Tensor, Tensor]:
-    """The `knees`, `sensitivity` and `power` of multipliers that are made at this point."""
-    tiny = negligible(reception.power)
-    rates = (reception.signal / reception.interference).log1p()
-    knees = KNEE_SHARE * torch.where(reception.secrecy > 0, reception.secrecy, rates) + tiny**2
-    return knees, reception.sensitivity * BITS_PER_NAT + tiny, reception.power + tiny
-
-
-def renew(model: UnitModel, reception: Reception, merit: Merit, old: Multipliers) -> Multipliers:
+def updated_multipliers(model: UnitModel, point: Point, old: Multipliers) -> Multipliers:
     """The multipliers that this point suggests."""
-    eps = torch.finfo(merit.gap.dtype).eps
-
-    def follow(shares: Tensor, previous: Tensor) -> Tensor:
-        shares = shares.maximum(previous / previous.sum(-1, keepdim=True) * LEAST_SHARE).clamp_min(eps)
-        return shares / shares.sum(-1, keepdim=True)
-
-    knees, sensitivity, power = anchors(model, reception)
-    if (floors := model.objective._floors()) is not None:
-        # Newton's guess at the least power, where the plain method of centres would only creep towards it.
-        shortfall = (merit.weights * (floors - reception.secrecy)).sum(1) / BITS_PER_NAT
-        power = power * (shortfall / (merit.power_price * power + eps)).clamp(-1, 1).exp()
+    reception, merit = point
     sharper = (old.sharpness * SHARPENING).clamp_max(LAST_SHARPNESS)
+    sharpness = torch.where(merit.drift > SLOW_SHARE * old.drift, sharper, old.sharpness)
+    served = _still_served(model, reception, old.served)
     return Multipliers(
-        follow(merit.coalitions, old.coalitions),
-        follow(merit.margins, old.margins),
-        torch.where(merit.drift > SLOW_SHARE * old.drift, sharper, old.sharpness),
-        _still_served(model, reception, old.served),
-        knees,
-        sensitivity,
-        power,
+        next_multipliers(merit.shares, old.shares),
+        sharpness,
+        served,
+        merit.anchors,
         merit.drift,
+        old.updates + 1,
     )
-
-
-def _still_served(model: UnitModel, reception: Reception, served: Tensor) -> Tensor:
-    """The secure users, unless the objective would be worthless with only them."""
-    if model.objective._serves_everyone:
-        return served
-    secure = (reception.secrecy > 0) & model.wanted
-    rates, power = reception.secrecy.relu(), reception.power
-    worth, nothing = (model.objective.value(each, power, model.weights) for each in (rates, rates * 0))
-    return torch.where((worth > nothing).unsqueeze(1), secure, served)
 
 
 def assess(model: UnitModel, reception: Reception, multipliers: Multipliers) -> Merit:
-    """The stand-in at this point."""
-    eps = torch.finfo(reception.power.dtype).eps
-    # A weighted p-norm over coalitions, which treats deep nulls and strong leaks alike.
-    least = (eps * model.snr.amax(1).clamp(negligible(model.snr), 1)).view(-1, 1, 1)
-    leaked, exponent = reception.leaked + least, multipliers.sharpness.view(-1, 1, 1)
-    worst = leaked.amax(2, keepdim=True)
-    coalitions = multipliers.coalitions * (exponent * (leaked / worst).log()).exp()
-    total = coalitions.sum(2, keepdim=True)
-    smooth, coalitions = worst * (total.log() / exponent).exp(), coalitions / total
-    rates = reception.secrecy + (worst.log1p() - smooth.log1p()).squeeze(2) * BITS_PER_NAT
+    """The merit function at this point."""
+    power, sharpness, (knees, target, unit) = reception.power, multipliers.sharpness, multipliers.anchors
+    rates = _smooth_rates(model, reception, multipliers)
+    terms = _objective_terms(model, rates.secrecy, power, multipliers.served, knees)
+    count, smoothing = terms.values.shape[1], rates.secrecy - reception.secrecy
+    gap = torch.zeros_like(power)
+    if count == 1:
+        # What the straight line below the knees adds.
+        exact = model.objective.terms(
+            rates.secrecy.relu(), (power + negligible(power)) * model.budget, model.weights
+        )
+        gap = (terms.values - exact).squeeze(1).abs().nan_to_num(torch.inf, torch.inf)
 
-    weigh = _soft_minimum if model.objective._has_kinks else _extended
-    value, gap, drift, weights, power_price, stiffness, margins = weigh(model, reception, rates, multipliers)
-    at_stake = rates.abs() + LEAST_STAKE * model.snr.log1p()
-    scale = (weights.abs() * at_stake).sum(1) + power_price.abs() * reception.power
-    slopes = coalitions * (smooth / leaked) / (1 + smooth)
-    weights, stiffness = weights * BITS_PER_NAT, stiffness * BITS_PER_NAT
-    exposure = weights.abs() * (smooth / (1 + smooth)).squeeze(2)
-    drift = (
-        drift + (exposure * _divergence(coalitions, multipliers.coalitions)).sum(1) / multipliers.sharpness
+    if multipliers.shares.terms.shape[1] == 1:
+        value, shares, drift = terms.values.squeeze(1), multipliers.shares.terms, gap
+        weights, power_price = terms.on_rates.squeeze(1), -terms.on_power.squeeze(1)
+        stiffness, signal_weights = torch.zeros_like(weights), shares[:, :0]
+        anchors = Anchors(_knees(reception), target, unit)
+    else:
+        margins = _margins(model, reception, rates.secrecy, terms, multipliers.anchors)
+        value, shares = _soft_minimum(margins.values, multipliers)
+        weights = (shares.unsqueeze(2) * margins.on_rates).sum(1)
+        power_price = -(shares * margins.on_power).sum(1)
+        bend = ((shares * (1 - shares)).unsqueeze(2) * margins.on_rates.square()).sum(1)
+        stiffness = sharpness.unsqueeze(1) * bend / (weights.abs() + negligible(bend))
+        signal_weights = shares[:, count + (0 if model.floors is None else model.layout.users) :]
+
+        own_share = shares[:, :count].sum(1)
+        gap = (gap * own_share / unit).nan_to_num(0, torch.inf)
+        # With floors the optimum has a merit of zero: the target is reached, and the active floors just hold.
+        off_centre = value.abs() * (1 - own_share) * ((own_share > HOPELESS_SHARE) | (value > 0))
+        drift = gap + off_centre + divergence(shares, multipliers.shares.terms, 1) / sharpness
+        gap = gap + off_centre + (value - margins.values.amin(1).nan_to_num(0, 0)).abs()
+        # Newton's guess at the optimum is the Lagrangian's value.
+        weighted = shares * margins.values.nan_to_num(0, 0, 0)
+        reached, spare = (
+            part.sum(1) / (own_share + negligible(power)) for part in weighted.tensor_split((count,), 1)
+        )
+        target = target + unit * (reached + spare.clamp(-1, 1))
+        anchors = Anchors(_knees(reception), target, _unit(model, reception, terms))
+
+    sizes, exposure = weights.abs(), rates.log_leaked.sigmoid()
+    gap = gap + (sizes * smoothing.abs()).sum(1)
+    stakes = rates.secrecy.abs() + LEAST_STAKE * model.snr.clamp_max(1)
+    scale = (sizes * stakes).sum(1) + power_price.abs() * power + signal_weights.sum(1)
+    sizes = sizes * BITS_PER_NAT
+    gains = (rates.draw_weights * sensitivity(model, reception.users.rate)).sum(1)
+    gain = (sizes * gains).sum(1) + signal_weights.sum(1)
+    if model.layout.coalitions > 1:
+        moved = divergence(rates.shares, multipliers.shares.coalitions, 2) * exposure.squeeze(2)
+        drift = drift + (sizes * (moved * rates.draw_weights).sum(1)).sum(1) / sharpness
+
+    load, limits = _soft_load(reception.loads, multipliers)
+    if model.has_limits:
+        top = reception.loads.amax(1)
+        gap = gap + gain * (top + negligible(top)).log().relu()
+        drift = drift + gain * (top > 1) * divergence(limits, multipliers.shares.limits, 1) / sharpness
+    return Merit(
+        value,
+        gap.detach(),
+        drift.detach(),
+        scale.detach(),
+        gain,
+        weights * BITS_PER_NAT,
+        stiffness * BITS_PER_NAT,
+        rates.draw_weights,
+        rates.shares * exposure / rates.heard,
+        (sharpness.view(-1, 1, 1, 1) - 1) * (1 - rates.shares) / rates.heard,
+        power_price,
+        signal_weights,
+        load,
+        limits * (load.unsqueeze(1) / (reception.loads + negligible(load))) if model.has_limits else limits,
+        Shares(rates.shares, limits, shares),
+        anchors,
     )
-    sizes = value, gap.detach(), drift.detach(), scale.detach()
-    return Merit(*sizes, weights, power_price, stiffness, leaked, slopes, coalitions, margins)
 
 
-def _divergence(shares: Tensor, priors: Tensor) -> Tensor:
-    """Jeffreys' divergence along the last axis."""
-    tiny = negligible(shares)
-    return ((shares - priors) * ((shares + tiny) / (priors + tiny)).log()).sum(-1)
+def is_hopeless(model: UnitModel, merit: Merit) -> Tensor:
+    """[B], whether the iteration has given up the objective, and only lessens the floors' shortfall."""
+    floors = merit.signal_weights.shape[1] + (0 if model.floors is None else model.layout.users)
+    return merit.shares.terms[:, : merit.shares.terms.shape[1] - floors].sum(1) <= HOPELESS_SHARE
 
 
-def _extended(
-    model: UnitModel, reception: Reception, rates: Tensor, multipliers: Multipliers
-) -> tuple[Tensor, ...]:
-    """A smooth objective, continued below the knees."""
-    served, objective = multipliers.served, model.objective
-    above = rates.maximum(multipliers.knees).where(served, negligible(rates) ** 2)
-    value, weights, on_power = objective._slopes(above, reception.power, model.weights)
-    weights = weights.where(served, 0.0)
-    value = value + (weights * (rates - above)).sum(1)
-    clamped = objective.value(rates.relu(), reception.power, model.weights)
-    drift = (value - clamped).abs().nan_to_num(torch.inf, torch.inf)
-    gap = drift + (weights.abs() * (rates - reception.secrecy)).sum(1)
-    return value, gap, drift, weights, -on_power, torch.zeros_like(rates), multipliers.margins
+def _within_soft_limit(model: UnitModel, precoder: Tensor, multipliers: Multipliers) -> Reception:
+    loads = loads_of(model, precoder)
+    return receive(model, *scale_down(precoder, loads, _soft_load(loads, multipliers)[0]))
 
 
-def _soft_minimum(
-    model: UnitModel, reception: Reception, rates: Tensor, multipliers: Multipliers
-) -> tuple[Tensor, ...]:
-    """The least of an objective's margins, with its kinks rounded."""
-    power = reception.power + negligible(rates)
-    terms, slopes = model.objective._margins(
-        rates, power, model.weights, multipliers.sensitivity, multipliers.power
+def _soft_load(loads: Tensor, multipliers: Multipliers) -> tuple[Tensor, Tensor]:
+    """A weighted p-norm of the loads. Like the power, it grows with the square of the precoder."""
+    if loads.shape[1] == 1:
+        return loads.squeeze(1), multipliers.shares.limits
+    logarithms = (loads + negligible(loads)).log()
+    logarithm, shares = soft_maximum(logarithms, multipliers.shares.limits, multipliers.sharpness, 1)
+    return logarithm.squeeze(1).exp(), shares
+
+
+def _smooth_rates(model: UnitModel, reception: Reception, multipliers: Multipliers) -> _Rates:
+    secrecy, shares = reception.users.rate, multipliers.shares.coalitions
+    if reception.coalitions is None:
+        log_leaked, heard = torch.zeros_like(secrecy).unsqueeze(2), shares
+    else:
+        # In logarithms of the SINR Γ, deep nulls and strong leaks are treated alike.
+        leakage = reception.coalitions.rate
+        least = torch.finfo(leakage.dtype).eps * secrecy.detach().amax(2).clamp(negligible(leakage), 1)
+        heard = least[..., None, None] - torch.expm1(-leakage.relu())  # Γ / (1 + Γ), kept off zero.
+        log_leaked, shares = soft_maximum(leakage + heard.log(), shares, multipliers.sharpness, 2)
+        secrecy = secrecy - torch.logaddexp(log_leaked, log_leaked.new_zeros(())).squeeze(2)
+    secrecy, draw_weights = over_draws(model, secrecy)
+    return _Rates(secrecy * BITS_PER_NAT, draw_weights, shares, log_leaked, heard)
+
+
+def _objective_terms(model: UnitModel, rates: Tensor, power: Tensor, served: Tensor, knees: Tensor) -> _Terms:
+    above = rates.maximum(knees).where(served, negligible(rates) ** 2)
+    spent = (power + negligible(power)) * model.budget
+    values, on_rates, on_power = model.objective.slopes(above, spent, model.weights)
+    on_rates = on_rates.where(served.unsqueeze(1), 0.0)
+    values = values + (on_rates * (rates - above).unsqueeze(1)).sum(2)
+    return _Terms(values, on_rates, on_power * model.budget.unsqueeze(1))
+
+
+def _margins(
+    model: UnitModel, reception: Reception, rates: Tensor, terms: _Terms, anchors: Anchors
+) -> _Terms:
+    """The objective's terms and the floors, each scaled to move by about 1 as the power grows e-fold."""
+    unit, slack, counted = anchors.unit.unsqueeze(1), model.layout.slack, terms.values != torch.inf
+    above = (terms.values.where(counted, 0.0) - anchors.target.unsqueeze(1)) / unit
+    values, on_rates = [above.where(counted, torch.inf)], [terms.on_rates / unit.unsqueeze(2)]
+    if model.floors is not None:
+        margins, slopes = rate_margins(model, rates)
+        values.append(margins - slack)
+        on_rates.append(torch.diag_embed(slopes))
+    joined = torch.cat([*values, signal_margins(model, reception.precoder) - slack], 1)
+    slopes = torch.cat(on_rates, 1)
+    return _Terms(
+        joined,
+        pad(slopes, (0, 0, 0, joined.shape[1] - slopes.shape[1])),
+        pad(terms.on_power / unit, (0, joined.shape[1] - above.shape[1])),
     )
-    slopes = slopes * pad(multipliers.served, (0, 1), value=True)
-    counted = (slopes != 0) | (slopes == 0).all(1, keepdim=True)
-    sharpness = multipliers.sharpness.unsqueeze(1)
-    least = terms.where(counted, torch.inf).amin(1, keepdim=True)
-    priors = multipliers.margins * counted
+
+
+def _soft_minimum(margins: Tensor, multipliers: Multipliers) -> tuple[Tensor, Tensor]:
+    counted = margins != torch.inf
+    priors = multipliers.shares.terms * (counted | ~counted.any(1, keepdim=True))
+    # Not infinity, whose product with the sharpness has no gradient.
+    stand_by = margins.detach().amin(1, keepdim=True).nan_to_num(0, 0)
     priors = priors / priors.sum(1, keepdim=True)
-    shares = priors * (sharpness * (least - terms.where(counted, least))).exp()
-    total = shares.sum(1, keepdim=True)
-    value = (least - total.log() / sharpness).squeeze(1)
-    shares = shares / total
-    exact = terms + slopes * pad(reception.secrecy - rates, (0, 1))
-    gap = (value - exact.where(counted, torch.inf).amin(1)).abs()
-    weights, stiffness = shares * slopes, sharpness * (1 - shares) * slopes
-    drift = _divergence(shares, priors) / multipliers.sharpness
-    return value, gap, drift, weights[:, :-1], -weights[:, -1], stiffness[:, :-1], shares
+    value, shares = soft_maximum(-margins.where(counted, stand_by), priors, multipliers.sharpness, 1)
+    return -value.squeeze(1), shares
+
+
+def _knees(reception: Reception) -> Tensor:
+    rates = torch.where(reception.secrecy > 0, reception.secrecy, reception.users.rate.mean(1))
+    return KNEE_SHARE * rates + negligible(rates) ** 2
+
+
+def _unit(model: UnitModel, reception: Reception, terms: _Terms) -> Tensor:
+    """[B], the most that a term changes as the signals or the power grow e-fold."""
+    gains = sensitivity(model, reception.users.rate).mean(1, keepdim=True) * BITS_PER_NAT
+    unit = ((terms.on_rates.abs() * gains).sum(2) + terms.on_power.abs() * reception.loads[:, :1]).amax(1)
+    return unit.where(unit > negligible(unit) ** 2, 1.0)
+
+
+def _still_served(model: UnitModel, reception: Reception, served: Tensor) -> Tensor:
+    """The secure users and those with a floor, unless the objective would be worthless with only them."""
+    if model.objective.serves_everyone:
+        return served
+    secure = (reception.secrecy > 0) & model.wanted
+    secure = secure if model.floors is None else secure | (model.wanted & (model.floors > 0))
+    rates, spent = reception.secrecy.relu(), reception.power * model.budget
+    worth, nothing = (model.objective.value(each, spent, model.weights) for each in (rates, rates * 0))
+    return torch.where((worth > nothing).unsqueeze(1), secure, served)

@@ -1,167 +1,241 @@
-"""A problem as the general iteration wants it, and what its receivers get from a precoder."""
+"""A problem as the general iteration wants it: blocks of rows that listen, in an orthonormal basis."""
 
-import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import one_hot, pad
 
+from capatorch._utils import records
 from capatorch._utils.batching import chunk_size
-from capatorch._utils.gram import make_definite, without_null_space
-from capatorch._utils.tensors import abs2, diagonal, identity, negligible
+from capatorch._utils.gram import orthonormal_basis, without_null_space
+from capatorch._utils.tensors import abs2, negligible
+from capatorch.constraints import Constraint, PerGroup, ReceivedPower, SecrecyRate, rate_floors
+from capatorch.draws import Draws, design_draws, draw_channels, sample_moments
+from capatorch.listeners import ownership
 from capatorch.objectives import Objective
+from capatorch.optim.modes import strongest_modes
 from capatorch.problem import Problem
-from capatorch.threat import Threat
 
-BITS_PER_NAT = 1 / math.log(2)
+# Floors are aimed at with at least this share to spare, so that they still hold after rounding.
+LEAST_SLACK = {torch.float32: 2e-4, torch.float64: 1e-7}
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """What all problems of a batch share.
+
+    Attributes:
+        users: K.
+        antennas: R.
+        streams: D.
+        coalitions: C.
+        coalition_size: E. Smaller coalitions are filled up with rows of zeros.
+        noise_streams: L.
+        others: [K, S], 1 where a stream interferes at a user.
+        covers: [K or 1, S], the share of each stream that covers a user's at a coalition; None if none does.
+        groups: [G, M], 1 where a basis current counts toward a group's limit; None without such limits.
+        outage: the problem's.
+        slack: the share that floors are aimed at with to spare.
+    """
+
+    users: int
+    antennas: int
+    streams: int
+    coalitions: int
+    coalition_size: int
+    noise_streams: int
+    others: Tensor
+    covers: Tensor | None
+    groups: Tensor | None
+    outage: float | None
+    slack: float
+
+    @property
+    def user_rows(self) -> int:
+        return self.users * self.antennas
+
+    @property
+    def user_streams(self) -> int:
+        return self.users * self.streams
 
 
 class UnitModel(NamedTuple):
     """Unit noise, a unit budget and one batch axis.
 
     Attributes:
-        gram: [B, N, N].
-        root: [B, N, N], its Cholesky factor after diagonal loading.
-        channels: [B, N, N], the same with zeros for a receiver that has no path.
+        channels: [B, T, K·R + C·E, M], in each draw: the users' rows, then the coalitions'.
+        estimate: [B, N, M], the problem's own rows.
+        basis: [B, N, M], the coefficients of each basis current; None if the problem came in a basis.
+        modes: [B, K·D, M], each user's strongest eigenmodes, for the starts.
+        spreads: [B, K + 1, M, M], the covariance of each user's errors, and the sum of the eavesdroppers'.
         snr: [B, K], each user's with the whole budget.
         weights: [B, K], zero for a user that has no path.
-        wanted: [B, K], the users who have a path and matter to the objective.
-        noise_streams: L.
+        wanted: [B, K], the users who have a path, and matter to the objective or have a floor.
+        floors: [B, K], on the secrecy rates.
+        budget: [B], in the units that the objective reads.
+        group_limits: [B, G].
+        protected: [B, P, M], probes scaled so that each may receive a power of 1 at most.
+        targets: [B, P′, M], probes scaled so that each must receive a power of 1 at least.
+        own: the user's own constraints.
     """
 
-    gram: Tensor
-    root: Tensor
     channels: Tensor
+    estimate: Tensor
+    basis: Tensor | None
+    modes: Tensor
+    spreads: Tensor | None
     snr: Tensor
     weights: Tensor
     wanted: Tensor
+    floors: Tensor | None
+    budget: Tensor
+    group_limits: Tensor | None
+    protected: Tensor | None
+    targets: Tensor | None
     objective: Objective
-    threat: Threat
-    noise_streams: int
+    own: tuple[Constraint, ...]
+    layout: Layout
 
     @property
-    def num_users(self) -> int:
-        return self.weights.shape[1]
+    def has_limits(self) -> bool:
+        """Whether there is an upper limit beside the budget."""
+        return self.group_limits is not None or self.protected is not None
 
     @property
-    def num_eavesdroppers(self) -> int:
-        return self.channels.shape[1] - self.num_users
+    def has_floors(self) -> bool:
+        """Whether there is a bound that scaling down does not keep."""
+        return self.floors is not None or self.targets is not None or bool(self.own)
 
     def take(self, index: Tensor) -> "UnitModel":
-        def pick(values: Tensor, _: int = 0) -> Tensor:
-            return values.index_select(0, index)
-
-        matrices = pick(self.gram), pick(self.root), pick(self.channels)
-        rows = pick(self.snr), pick(self.weights), pick(self.wanted)
-        return UnitModel(*matrices, *rows, self.objective._map(pick), self.threat, self.noise_streams)
+        return records.take(self, index)
 
     def repeat(self, copies: int) -> "UnitModel":
         """The whole batch, `copies` times in a row."""
-        return self.take(torch.arange(len(self.root), device=self.root.device).repeat(copies))
+        index = torch.arange(len(self.snr), device=self.snr.device)
+        return self if copies == 1 else self.take(index.repeat(copies))
+
+    def first_draws(self, count: int) -> "UnitModel":
+        return self._replace(channels=self.channels[:, :count])
 
 
-class Reception(NamedTuple):
-    """What a precoder causes.
+def working_size(problem: Problem, num_draws: int = 1) -> int:
+    """Samples to work on at once. Every stream has a column of the basis and a block over the eavesdroppers."""
+    size, overheard = problem.gram.shape[-1], problem.gram.shape[-1] - problem.num_user_rows
+    width = max(size, problem._num_ports or 3 * size) if problem._needs_basis else size
+    return chunk_size(size * (width + overheard**2) * max(1, num_draws // 16), problem.device)
 
-    Attributes:
-        precoder: [B, N, S], within the budget.
-        fields: [B, N, S], each stream at each receiver.
-        power: [B], in all.
-        signal: [B, K], S_k.
-        interference: [B, K], I_k, with both kinds of noise.
-        leaked: [B, K, C], Γ_k at each coalition.
-        filters: [B, K, Q], the coalitions' MMSE filters for each stream.
-        secrecy: [B, K], rate less leakage in bit/s/Hz, without (·)⁺.
+
+def prepare(problem: Problem, num_draws: int | None = None, slack: float = 0.0) -> UnitModel:
+    """From the problem that `Solver.solve` gets.
+
+    Args:
+        problem: at unit noise and a unit budget, with one batch axis.
+        num_draws: under uncertainty, the draws to design on.
+        slack: the share that floors are aimed at with to spare.
     """
+    estimate, basis = (problem.channels, None) if problem._needs_basis else orthonormal_basis(problem.gram)
+    users, rows = problem.num_users, problem.num_user_rows
+    draws, mean, spreads = estimate.unsqueeze(1), estimate, None
+    if problem.uncertainty is not None:
+        draws = draw_channels(problem, Draws.fixed(num_draws or design_draws(problem.outage))).transpose(0, 1)
+        mean, errors = sample_moments(draws)
+        at_users = errors[:, :rows].unflatten(1, (users, -1)).mean(2)
+        spreads = torch.cat([at_users, errors[:, rows:].sum(1, keepdim=True)], 1)
+        # A user who is wholly unknown has no mean direction, and any other will do to start from.
+        mean = mean + 1e-3 * draws[:, 0]
+    blocks = problem.threat._blocks(draws[:, :, rows:], problem.eavesdropper_antennas)
+    snr = abs2(draws[:, :, :rows]).sum(3).mean(1).unflatten(1, (users, -1)).sum(2)
+    heard, floors = snr > negligible(snr), rate_floors(problem)
+    wanted = problem.objective.wanted(problem.weights)
+    groups, group_limits = _groups(problem)
+    targets = _probes(problem, "at_least")
+    own = tuple(c for c in problem.constraints if not isinstance(c, PerGroup | ReceivedPower | SecrecyRate))
 
-    precoder: Tensor
-    fields: Tensor
-    power: Tensor
-    signal: Tensor
-    interference: Tensor
-    leaked: Tensor
-    filters: Tensor
-    secrecy: Tensor
-
-    @property
-    def sensitivity(self) -> Tensor:
-        """[B, K], γ / (1 + γ): the nats that a user gains as its signal grows e-fold."""
-        return self.signal / (self.signal + self.interference)
-
-
-def working_size(gram: Tensor, num_eavesdroppers: int) -> int:
-    """Samples to work on at once. Every stream has a column of N and a Q × Q block."""
-    size = gram.shape[-1]
-    return chunk_size(size * (size + num_eavesdroppers**2), gram.device)
-
-
-def prepare(problem: Problem) -> UnitModel:
-    """From the problem that `Solver.solve` gets. Q streams of noise can have any covariance that helps."""
-    gram, reachable = make_definite(problem.gram)
-    root, users = torch.linalg.cholesky_ex(gram).L, problem.num_users
-    heard = reachable[:, :users]
+    noise_streams = 0
+    if problem.artificial_noise:
+        # One stream for each row that should hear noise can give it any covariance.
+        noise_streams = estimate.shape[1] - rows + (0 if targets is None else targets.shape[1])
+        if own or (noise_streams and spreads is not None):
+            noise_streams = estimate.shape[2]
+    total = problem.num_user_streams + noise_streams
+    layout = Layout(
+        users,
+        problem.user_antennas,
+        problem.streams,
+        *blocks.shape[2:4],
+        noise_streams,
+        1 - ownership(users, problem.streams, total, snr),
+        problem.threat._covers(users, problem.streams, total, snr),
+        groups,
+        problem.outage,
+        max(slack, LEAST_SLACK[snr.dtype]),
+    )
+    unit = problem.objective._power_unit
     return UnitModel(
-        problem.gram,
-        root,
-        root * reachable.unsqueeze(-1),
-        diagonal(problem.gram).real[:, :users] * heard,
+        torch.cat([draws[:, :, :rows], blocks.flatten(2, 3)], 2),
+        estimate,
+        basis,
+        _modes(mean[:, :rows], layout),
+        spreads,
+        snr * heard,
         problem.weights * heard,
-        problem.objective._wanted(problem.weights) & heard,
-        problem.objective,
-        problem.threat,
-        problem.num_eavesdroppers if problem.artificial_noise else 0,
+        (wanted if floors is None else wanted | (floors > 0)) & heard,
+        floors,
+        torch.ones_like(problem.power) if unit is None else unit,
+        group_limits,
+        _probes(problem, "at_most"),
+        targets,
+        problem.objective._with(_power_unit=None),
+        own,
+        layout,
     )
 
 
-def receive(model: UnitModel, precoder: Tensor) -> Reception:
-    """Send `precoder`, scaled down if it is over budget."""
-    powers = abs2(precoder).sum(1, keepdim=True)
-    total = powers.sum((1, 2))
-    # Vanishing streams become zero before they become slow denormals.
-    audible = powers > torch.finfo(total.dtype).eps ** 2 * total.view(-1, 1, 1) + negligible(total) ** 3
-    precoder = precoder * (audible * total.clamp_min(1).rsqrt().view(-1, 1, 1))
-    return listen(model, precoder, torch.bmm(model.channels, precoder), total.clamp_max(1))
+def _modes(rows: Tensor, layout: Layout) -> Tensor:
+    if layout.antennas == 1:
+        return rows
+    blocks = rows.unflatten(1, (layout.users, layout.antennas))
+    return (strongest_modes(blocks @ blocks.mH, layout.streams).mH @ blocks).flatten(1, 2)
 
 
-def listen(model: UnitModel, precoder: Tensor, fields: Tensor, power: Tensor) -> Reception:
-    users = model.num_users
-    gains = abs2(fields[:, :users])
-    signal = diagonal(gains)
-    interference = 1 + (gains * (1 - identity(fields.shape[2], gains)[:users])).sum(2)
-    leaked, filters = model.threat._overhear(fields[:, users:], users)
-    secrecy = ((signal / interference).log1p() - leaked.amax(2).log1p()) * BITS_PER_NAT
-    return Reception(precoder, fields, power, signal, interference, leaked, filters, secrecy)
+def _groups(problem: Problem) -> tuple[Tensor | None, Tensor | None]:
+    limits = [each for each in problem.constraints if isinstance(each, PerGroup)]
+    if not limits:
+        return None, None
+    members = torch.cat([one_hot(torch.tensor(each._groups(problem))).T for each in limits])
+    return members.to(problem.power), torch.cat([each.power for each in limits], 1)
 
 
-def rank(model: UnitModel, reception: Reception) -> Tensor:
-    """[B], higher for better currents: the objective's value, or an order that puts its floors first."""
-    floors = model.objective._floors()
-    if floors is None:
-        value = model.objective.value(reception.secrecy.relu(), reception.power, model.weights)
-        return value.detach().nan_to_num(-math.inf, math.inf, -math.inf)
-    shortfall = ((floors - reception.secrecy) / floors).where(model.wanted, 0.0).amax(1)
-    return torch.where(shortfall <= 0, 1 / reception.power.clamp_min(1e-30), -shortfall).detach()
+def _probes(problem: Problem, bound: str) -> Tensor | None:
+    probes = [(c.channels, getattr(c, bound)) for c in problem.constraints if isinstance(c, ReceivedPower)]
+    rows = [channels * level.rsqrt().unsqueeze(2) for channels, level in probes if level is not None]
+    return torch.cat(rows, 1) if rows else None
 
 
-def from_coefficients(model: UnitModel, coefficients: Tensor) -> Tensor:
-    """The precoder of `coefficients` [B, N, K or more], with silent streams of noise up to L."""
-    precoder = torch.bmm(model.channels.mH, without_null_space(model.gram, coefficients))
-    return pad_streams(precoder, model.num_users + model.noise_streams)
+def precoder_of(model: UnitModel, problem: Problem, coefficients: Tensor) -> Tensor:
+    """The precoder [B, M, S] of `coefficients` [B, N, K·D or more]."""
+    return fit_streams(model, model.estimate.mH @ without_null_space(problem.gram, coefficients))
 
 
-def pad_streams(precoder: Tensor, streams: int) -> Tensor:
-    """With silent streams of noise added, up to `streams` in all."""
-    return pad(precoder, (0, max(0, streams - precoder.shape[2])))
+def fit_streams(model: UnitModel, precoder: Tensor) -> Tensor:
+    """With the model's L streams of noise: silent ones are added, and too many are merged."""
+    users, noise = model.layout.user_streams, model.layout.noise_streams
+    if precoder.shape[2] > users + noise:
+        # Only the noise's covariance matters, and its leading directions come nearest to it.
+        directions = torch.linalg.svd(precoder[..., users:].detach(), full_matrices=False).Vh.mH[..., :noise]
+        precoder = torch.cat([precoder[..., :users], precoder[..., users:] @ directions], 2)
+    return pad(precoder, (0, users + noise - precoder.shape[2]))
 
 
-def to_coefficients(model: UnitModel, precoder: Tensor) -> Tensor:
-    """[B, N, S], with each user's own field made real and positive, since its phase changes no rate."""
-    users = model.num_users
-    own = (model.channels[:, :users] * precoder[..., :users].mT).sum(2)
+def with_real_signals(model: UnitModel, precoder: Tensor) -> Tensor:
+    """With each stream's field in its own mode made real and positive, since its phase changes no rate."""
+    count = model.layout.user_streams
+    own = (model.modes * precoder[..., :count].mT).sum(2)
     own = own.where(abs2(own) > negligible(own) ** 2, 1.0)
-    turns = pad(own.conj() * abs2(own).rsqrt(), (0, precoder.shape[2] - users), value=1.0)
-    return torch.linalg.solve_triangular(model.root.mH, precoder * turns.unsqueeze(1), upper=True)
+    turns = pad(own.conj() * abs2(own).rsqrt(), (0, precoder.shape[2] - count), value=1.0)
+    return precoder * turns.unsqueeze(1)
 
 
 def inner(first: Tensor, second: Tensor) -> Tensor:

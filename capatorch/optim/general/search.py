@@ -1,62 +1,77 @@
-"""More starts for the general iteration: the best sets of users, and some that are partly random."""
+"""More starts for the general iteration: the best sets of streams, and some that are partly random."""
 
 from functools import partial
 
 import torch
 from torch import Tensor
 
+from capatorch._utils.batching import chunk_size
 from capatorch._utils.tensors import abs2, safe_sqrt
-from capatorch.optim.beam_search import beam_search
-from capatorch.optim.general.iteration import step
-from capatorch.optim.general.model import UnitModel, working_size
-from capatorch.optim.general.scouting import scout
+from capatorch.optim.beam_search import FADING_SHARE, beam_search
+from capatorch.optim.general.ascent import leaders, promise, run_steps, start_all
+from capatorch.optim.general.model import UnitModel
 from capatorch.optim.general.starts import (
     JAMMING,
-    NULLING,
-    STYLES,
     Start,
+    at_best_level,
+    distinct_styles,
     regularized_start,
-    select,
+    select_streams,
+    stream_gram,
     unit_columns,
+    wanted_streams,
+    with_floors,
 )
 
+# A set of streams is scored after this many steps.
 TRIAL_STEPS = 4
-# A user whose rate is below this share of the best one's is on its way out.
-FADING_SHARE = 1e-3
 # The amplitude of the random part of a scattered start's streams, against the part that RZF gives.
 SCATTER = 1.0
 
 
-def searched_starts(model: UnitModel, level: Tensor, effort: int) -> list[list[Start]]:
+def searched_starts(model: UnitModel, effort: int) -> list[list[Start]]:
     """Groups of starts, each of which deserves one full run."""
-    if model.objective._serves_everyone:
-        return [[_scattered(model, level, seed)] for seed in range(effort)]
-    seeds = torch.stack([select(model, style, level) for style in STYLES], 1)
-    gram = torch.bmm(model.root, model.root.mH)
-    sets = beam_search(gram, model.wanted, seeds, effort, partial(_try, model, level)).unbind(1)
-    groups = [[regularized_start(model, served, style, level) for style in STYLES] for served in sets]
-    return [*groups, [_scattered(model, level, seed) for seed in range(effort)]]
+    styles = distinct_styles(model)
+    if model.objective.serves_everyone or model.has_floors:
+        return [[start] for start in scattered_starts(model, effort * (2 if model.has_floors else 1))]
+    seeds = torch.stack([select_streams(model, style) for style in styles], 1)
+    sets = beam_search(stream_gram(model), wanted_streams(model), seeds, effort, partial(_try, model)).unbind(
+        1
+    )
+    groups = [
+        [at_best_level(model, with_floors(model, streams), style) for style in styles] for streams in sets
+    ]
+    return [*groups, scattered_starts(model, effort)]
 
 
-def _try(model: UnitModel, level: Tensor, samples: Tensor, sets: Tensor) -> tuple[Tensor, Tensor]:
-    """Who is still served, and the rank, a few steps from each of `sets` [P, K]."""
-    size = working_size(model.gram, model.num_eavesdroppers)
-    served, ranks = [], []
+def scattered_starts(model: UnitModel, count: int) -> list[Start]:
+    """RZF plus a random mixture of the channels, which is the same for every sample."""
+    precoder = at_best_level(model, wanted_streams(model), JAMMING).precoder
+    rows = model.estimate if model.targets is None else torch.cat([model.estimate, model.targets], 1)
+    amplitudes, directions = safe_sqrt(abs2(precoder).sum(1, keepdim=True)), unit_columns(rows.mH)
+    starts = []
+    for seed in range(count):
+        generator = torch.Generator().manual_seed(seed)
+        mixture = torch.randn(rows.shape[1], precoder.shape[2], dtype=torch.complex64, generator=generator)
+        random = unit_columns(directions @ mixture.to(precoder))
+        starts.append(
+            Start(unit_columns(unit_columns(precoder) + SCATTER * random) * amplitudes, model.wanted)
+        )
+    return starts
+
+
+def _try(model: UnitModel, samples: Tensor, sets: Tensor) -> tuple[Tensor, Tensor]:
+    """Which streams are still sent, and the score, a few steps from each of `sets` [P, K·D]."""
+    size = chunk_size(model.channels[0].numel() // 2, sets.device)
+    styles, sent, scores = distinct_styles(model)[::2], [], []
     for part, tried in zip(samples.split(size), sets.split(size), strict=True):
-        copies = model.take(part)
-        starts = [regularized_start(copies, tried, style, level[part]) for style in (NULLING, JAMMING)]
-        best = scout(copies, [starts], [step] * TRIAL_STEPS, history=False).iterate.best
+        scenes = model.take(part)
+        copies, run = start_all(scenes, [regularized_start(scenes, tried, style) for style in styles], False)
+        iterate = run_steps(copies, run, TRIAL_STEPS).state
+        values = promise(copies, iterate)
+        best = leaders(values, len(styles))
         # One who is not yet secure may still become so, and stays.
-        served.append(tried & (best.secrecy.abs() >= FADING_SHARE * best.secrecy.amax(1, keepdim=True)))
-        ranks.append(best.rank)
-    return torch.cat(served), torch.cat(ranks)
-
-
-def _scattered(model: UnitModel, level: Tensor, seed: int) -> Start:
-    """RZF plus a random mixture of the receivers' channels, which is the same for every sample."""
-    precoder = regularized_start(model, model.wanted, JAMMING, level).precoder
-    generator = torch.Generator().manual_seed(seed)
-    mixture = torch.randn(precoder.shape[1:], dtype=torch.complex64, generator=generator).to(precoder)
-    random = unit_columns(unit_columns(model.channels.mH) @ mixture)
-    amplitudes = safe_sqrt(abs2(precoder).sum(1, keepdim=True))
-    return Start(unit_columns(unit_columns(precoder) + SCATTER * random) * amplitudes, model.wanted)
+        rates = iterate.best.secrecy[best].repeat_interleave(model.layout.streams, 1)
+        sent.append(tried & (rates.abs() >= FADING_SHARE * rates.amax(1, keepdim=True)))
+        scores.append(values[best])
+    return torch.cat(sent), torch.cat(scores)

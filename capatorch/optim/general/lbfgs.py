@@ -1,4 +1,8 @@
-"""What the last few steps showed of the coupling between streams: limited-memory BFGS, in compact form."""
+"""Limited-memory BFGS (Nocedal and Wright, Numerical Optimization, 2006, section 7.2).
+
+The preconditioner treats each stream alone. The last few steps show how the streams couple, and correct it.
+`recall` is the two-loop recursion, written as two triangular solves (Byrd, Nocedal and Schnabel, 1994).
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -7,7 +11,7 @@ import torch
 from torch import Tensor
 
 from capatorch._utils import records
-from capatorch._utils.tensors import diagonal
+from capatorch._utils.tensors import diagonal, surely_all
 
 LENGTH = 4
 # Powell's damping: a step counts as having met at least this share of the curvature that was expected.
@@ -15,7 +19,7 @@ LEAST_CURVATURE = 0.4
 
 
 class Memory(NamedTuple):
-    """The last moves, and how the gradient fell over each: both [B, LENGTH, 2NS], oldest first, or zero."""
+    """The last moves, and how the gradient fell over each: both [B, LENGTH, 2MS], oldest first, or zero."""
 
     moves: Tensor
     falls: Tensor
@@ -27,7 +31,7 @@ def empty_memory(precoder: Tensor) -> Memory:
 
 
 def remember(memory: Memory, move: Tensor, fall: Tensor, expected_fall: Tensor, valid: Tensor) -> Memory:
-    """Add a step, all three [B, N, S], for the `valid` samples."""
+    """Add a step, all three [B, M, S], for the `valid` samples."""
     move, fall, expected_fall = (torch.view_as_real(each).flatten(1) for each in (move, fall, expected_fall))
     met, expected = (move * fall).sum(1), (move * expected_fall).sum(1)
     valid = valid & (expected > 0) & met.isfinite()
@@ -37,11 +41,11 @@ def remember(memory: Memory, move: Tensor, fall: Tensor, expected_fall: Tensor, 
     longer = records.apply(
         lambda old, new: torch.cat([old[:, 1:], new.unsqueeze(1)], 1), memory, Memory(move, fall)
     )
-    return records.choose(valid, longer, memory)
+    return longer if surely_all(valid) else records.choose(valid, longer, memory)
 
 
 def recall(memory: Memory, precondition: Callable[[Tensor], Tensor], slopes: Tensor) -> Tensor:
-    """`precondition` the `slopes` [B, N, S, R], corrected so that it would have predicted the moves."""
+    """`precondition` the `slopes` [B, M, S, R], corrected so that it would have predicted the moves."""
     shape = slopes.shape[1:3]
 
     def to_rows(values: Tensor) -> Tensor:
