@@ -58,15 +58,15 @@ def trace(iterates: list[Beams], problem: UnitProblem) -> Tensor:
     return torch.stack([progress(beams, problem) for beams in iterates], 1)
 
 
-def call_tweak(tweak: nn.Module, features: Tensor, overlap: Tensor, weights: Tensor) -> Tensor:
+def call_tweak(tweak: nn.Module, features: Tensor, overlap: Tensor, weights: Tensor, outputs: int = 3) -> Tensor:
     if isinstance(tweak, ScalarTweak | NetworkTweak):
         return tweak(features, overlap, weights)
     # An ordinary module works only in its parameters' precision.
     precision = next((part.dtype for part in tweak.parameters() if part.is_floating_point()), weights.dtype)
     logarithms = tweak(features.to(precision), overlap.to(precision), weights.to(precision))
-    if logarithms.shape != (*weights.shape, 3):
-        expected = [*weights.shape, 3]
-        raise ValueError(f"tweaks must return shape [B, K, 3] = {expected}, not {list(logarithms.shape)}")
+    if logarithms.shape != (*weights.shape, outputs):
+        expected = [*weights.shape, outputs]
+        raise ValueError(f"tweaks must return shape [B, K, {outputs}] = {expected}, not {list(logarithms.shape)}")
     return logarithms.to(weights.dtype)
 
 

@@ -1,7 +1,8 @@
 """The learnable part of a layer.
 
 A tweak is a module called as `tweak(features, overlap, weights)`, with shapes [B, K, F], [B, K, K] and
-[B, K]. It returns [B, K, 3]: the logarithms of the factors for A_k, C_k and the beam's power.
+[B, K]. It returns [B, K, 3]: the logarithms of the factors for A_k, C_k and the beam's power. The robust
+iteration has more features and outputs, which docs/imperfect-knowledge.md lists.
 """
 
 import torch
@@ -12,14 +13,19 @@ from capatorch.nn.features import FEATURES
 
 
 class ScalarTweak(nn.Module):
-    """Fifteen scalars: each logarithm is affine in four features. The slope on `merit` is a step size."""
+    """Each output is affine in a few features. By default four, whose slope on `merit` is a step size."""
 
     INPUTS = tuple(map(FEATURES.index, ("sinr", "power", "silencing_gain", "merit")))
 
-    def __init__(self) -> None:
+    def __init__(self, inputs: tuple[int, ...] = INPUTS, num_outputs: int = 3) -> None:
         super().__init__()
-        self.offset = nn.Parameter(torch.zeros(3))
-        self.slope = nn.Parameter(torch.zeros(3, len(self.INPUTS)))
+        self.INPUTS = inputs
+        self.offset = nn.Parameter(torch.zeros(num_outputs))
+        self.slope = nn.Parameter(torch.zeros(num_outputs, len(inputs)))
+
+    def make_neutral(self) -> None:
+        nn.init.zeros_(self.offset)
+        nn.init.zeros_(self.slope)
 
     def forward(self, features: Tensor, overlap: Tensor, weights: Tensor) -> Tensor:
         inputs = torch.stack([features[..., index] for index in self.INPUTS], -1)
@@ -29,12 +35,15 @@ class ScalarTweak(nn.Module):
 class NetworkTweak(nn.Module):
     """A network shared by all users, each of which also hears its rivals and the users' weighted mean."""
 
-    def __init__(self, width: int = 32) -> None:
+    def __init__(self, width: int = 32, num_features: int = len(FEATURES), num_outputs: int = 3) -> None:
         super().__init__()
-        self.encode = nn.Linear(len(FEATURES), width)
+        self.encode = nn.Linear(num_features, width)
         self.combine = nn.Linear(2 * width, width)
         self.summarize = nn.Linear(width, width, bias=False)
-        self.decode = nn.Linear(width, 3)
+        self.decode = nn.Linear(width, num_outputs)
+        self.make_neutral()
+
+    def make_neutral(self) -> None:
         nn.init.zeros_(self.decode.weight)
         nn.init.zeros_(self.decode.bias)
 

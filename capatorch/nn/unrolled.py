@@ -11,6 +11,7 @@ from capatorch._utils.arguments import one_of, whole_number
 from capatorch._utils.resources import data_folder
 from capatorch.nn.general import run_general_layers
 from capatorch.nn.layers import Plan, run_layers
+from capatorch.nn.robust.layers import new_robust_tweak, refuse_other_models, robust_chunk_size, run_robust_layers
 from capatorch.nn.tweaks import NetworkTweak, ScalarTweak
 from capatorch.nn.weights_file import read_weights, write_weights
 from capatorch.optim.beams import from_coefficients
@@ -19,9 +20,9 @@ from capatorch.optim.starts import STARTS
 from capatorch.optim.unit import regularize
 from capatorch.problem import Problem
 from capatorch.solution import Status
-from capatorch.solvers.base import Result, Solver
+from capatorch.solvers.base import PrecoderResult, Result, Solver
 
-SHIPPED = ("default", "no_search", "plain", "threats")
+SHIPPED = ("default", "no_search", "plain", "threats", "robust")
 
 
 class UnrolledFPBCD(Solver):
@@ -40,7 +41,9 @@ class UnrolledFPBCD(Solver):
         iteration: what is unrolled. "paper" serves only the paper's model. "general" serves every model by
             the iteration of docs/models.md, where the factors scale the curvature and `multiplier` and
             `power_steps` play no part. "auto" takes the first where it can, so choose "general" to train
-            on a mixture of models.
+            on a mixture of models. "robust" is a cheap iteration on the channels' second moments, for the
+            sum rate under `uncertainty`. It is biased, and training corrects that: see
+            docs/imperfect-knowledge.md. It starts from RZF, and also ignores `multiplier` and `power_steps`.
 
     Examples:
         >>> network = ct.UnrolledFPBCD(2, multiplier="closed_form", tweaks="network", init="search")
@@ -61,7 +64,7 @@ class UnrolledFPBCD(Solver):
         width: int = 32,
         power_steps: int | None = None,
         init: Literal["rzf", "mrt", "search"] = "rzf",
-        iteration: Literal["auto", "paper", "general"] = "auto",
+        iteration: Literal["auto", "paper", "general", "robust"] = "auto",
     ) -> None:
         super().__init__()
         self.num_layers = whole_number("num_layers", num_layers, 1)
@@ -72,7 +75,9 @@ class UnrolledFPBCD(Solver):
             "power_steps", default_steps if power_steps is None else power_steps, 0
         )
         self.init = one_of("init", init, ("rzf", "mrt", "search"))
-        self.iteration = one_of("iteration", iteration, ("auto", "paper", "general"))
+        self.iteration = one_of("iteration", iteration, ("auto", "paper", "general", "robust"))
+        if iteration == "robust" and init != "rzf":
+            raise ValueError(f"iteration='robust' starts from RZF, so init cannot be {init!r}")
         self._kind = (
             "custom" if isinstance(tweaks, nn.Module) else one_of("tweaks", tweaks, ("scalar", "network"))
         )
@@ -80,14 +85,15 @@ class UnrolledFPBCD(Solver):
 
     @classmethod
     def pretrained(
-        cls, name: Literal["default", "no_search", "plain", "threats"] = "default"
+        cls, name: Literal["default", "no_search", "plain", "threats", "robust"] = "default"
     ) -> "UnrolledFPBCD":
         """A shipped network, frozen; `requires_grad_()` makes it trainable. See docs/model-card.md.
 
         Args:
             name: "default" searches for whom to serve and runs two layers. "no_search" runs three from RZF.
                 "plain" is the paper's iteration with learned step sizes. "threats" serves the sum rate under
-                any threat, with or without artificial noise.
+                any threat, with or without artificial noise. "robust" serves the sum of mean or outage rates
+                under `uncertainty`, for any threat.
 
         Examples:
             >>> problem = ct.Scenario(power=1e-3).sample(20)
@@ -126,6 +132,29 @@ class UnrolledFPBCD(Solver):
             ) from error
         return solver.requires_grad_(False).eval()
 
+    def untrained(self) -> "UnrolledFPBCD":
+        """A copy with neutral tweaks: the plain iteration, and the baseline for what training has added.
+
+        Tweaks of your own are replaced by neutral "scalar" ones.
+
+        Examples:
+            >>> network, problem = ct.UnrolledFPBCD.pretrained("plain"), ct.Scenario(power=1e-2).sample(20)
+            >>> bool(network(problem).wssr.mean() > network.untrained()(problem).wssr.mean())
+            True
+        """
+        network = copy.deepcopy(self)
+        built_in = [tweak for tweak in network.tweaks if isinstance(tweak, ScalarTweak | NetworkTweak)]
+        for tweak in built_in:
+            tweak.make_neutral()
+        if self._kind == "custom" or len(built_in) < len(self.tweaks):
+            network._kind = "scalar"
+            network.tweaks = nn.ModuleList(self._new_tweak("scalar") for _ in self.tweaks)
+        return network
+
+    @property
+    def designs_for_uncertainty(self) -> bool:  # type: ignore[override]
+        return self.iteration == "robust"
+
     def save(self, path: str | PathLike[str]) -> None:
         """Write the configuration and weights, atomically, in the small versioned format."""
         write_weights(path, self._config(), self.state_dict())
@@ -144,6 +173,8 @@ class UnrolledFPBCD(Solver):
         return self.init == "search"
 
     def _chunk_size(self, problem: Problem) -> int:
+        if self.iteration == "robust":
+            return robust_chunk_size(problem)
         if self._is_general(problem):
             return working_size(problem)
         return super()._chunk_size(problem)
@@ -151,9 +182,16 @@ class UnrolledFPBCD(Solver):
     def _new_tweak(self, tweaks: str | nn.Module) -> nn.Module:
         if isinstance(tweaks, nn.Module):
             return copy.deepcopy(tweaks)
+        if self.iteration == "robust":
+            return new_robust_tweak(tweaks, self.width)
         return ScalarTweak() if tweaks == "scalar" else NetworkTweak(self.width)
 
-    def solve(self, problem: Problem, warm_start: Tensor | None = None, history: bool = False) -> Result:
+    def solve(self, problem: Problem, warm_start: Tensor | None = None, history: bool = False, warm_precoder: Tensor | None = None) -> Result | PrecoderResult:
+        if self.iteration == "robust":
+            refuse_other_models(problem)
+            if warm_precoder is None and warm_start is not None:
+                warm_precoder = problem.channels.mH @ warm_start
+            return run_robust_layers(self.tweaks, problem, warm_precoder, history)
         if self.iteration == "paper" and not problem.is_paper_model:
             raise ValueError(
                 f"this network serves only the paper's model, not {problem.departures}: use AcceleratedFP, "

@@ -1,0 +1,1 @@
+"""`UnrolledFPBCD(iteration="robust")`: an iteration on the channels' second moments, and what tweaks it."""
