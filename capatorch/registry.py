@@ -26,6 +26,7 @@ NETWORKS: dict[str, Any] = {
     "no_search": "no_search",
     "plain": "plain",
     "threats": "threats",
+    "robust": "robust",
 }
 SOLVERS: dict[str, Callable[..., Solver]] = {
     "mrt": MRT,

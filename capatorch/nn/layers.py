@@ -58,7 +58,9 @@ def trace(iterates: list[Beams], problem: UnitProblem) -> Tensor:
     return torch.stack([progress(beams, problem) for beams in iterates], 1)
 
 
-def call_tweak(tweak: nn.Module, features: Tensor, overlap: Tensor, weights: Tensor, outputs: int = 3) -> Tensor:
+def call_tweak(
+    tweak: nn.Module, features: Tensor, overlap: Tensor, weights: Tensor, outputs: int = 3
+) -> Tensor:
     if isinstance(tweak, ScalarTweak | NetworkTweak):
         return tweak(features, overlap, weights)
     # An ordinary module works only in its parameters' precision.
@@ -66,7 +68,9 @@ def call_tweak(tweak: nn.Module, features: Tensor, overlap: Tensor, weights: Ten
     logarithms = tweak(features.to(precision), overlap.to(precision), weights.to(precision))
     if logarithms.shape != (*weights.shape, outputs):
         expected = [*weights.shape, outputs]
-        raise ValueError(f"tweaks must return shape [B, K, {outputs}] = {expected}, not {list(logarithms.shape)}")
+        raise ValueError(
+            f"tweaks must return shape [B, K, {outputs}] = {expected}, not {list(logarithms.shape)}"
+        )
     return logarithms.to(weights.dtype)
 
 

@@ -9,9 +9,15 @@ from torch import Tensor, nn
 
 from capatorch._utils.arguments import one_of, whole_number
 from capatorch._utils.resources import data_folder
+from capatorch.draws import design_draws
 from capatorch.nn.general import run_general_layers
 from capatorch.nn.layers import Plan, run_layers
-from capatorch.nn.robust.layers import new_robust_tweak, refuse_other_models, robust_chunk_size, run_robust_layers
+from capatorch.nn.robust.layers import (
+    new_robust_tweak,
+    refuse_other_models,
+    robust_chunk_size,
+    run_robust_layers,
+)
 from capatorch.nn.tweaks import NetworkTweak, ScalarTweak
 from capatorch.nn.weights_file import read_weights, write_weights
 from capatorch.optim.beams import from_coefficients
@@ -153,7 +159,7 @@ class UnrolledFPBCD(Solver):
 
     @property
     def designs_for_uncertainty(self) -> bool:  # type: ignore[override]
-        return self.iteration == "robust"
+        return self.iteration != "paper"
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the configuration and weights, atomically, in the small versioned format."""
@@ -176,7 +182,7 @@ class UnrolledFPBCD(Solver):
         if self.iteration == "robust":
             return robust_chunk_size(problem)
         if self._is_general(problem):
-            return working_size(problem)
+            return working_size(problem, 1 if problem.uncertainty is None else design_draws(problem.outage))
         return super()._chunk_size(problem)
 
     def _new_tweak(self, tweaks: str | nn.Module) -> nn.Module:
@@ -186,7 +192,13 @@ class UnrolledFPBCD(Solver):
             return new_robust_tweak(tweaks, self.width)
         return ScalarTweak() if tweaks == "scalar" else NetworkTweak(self.width)
 
-    def solve(self, problem: Problem, warm_start: Tensor | None = None, history: bool = False, warm_precoder: Tensor | None = None) -> Result | PrecoderResult:
+    def solve(
+        self,
+        problem: Problem,
+        warm_start: Tensor | None = None,
+        history: bool = False,
+        warm_precoder: Tensor | None = None,
+    ) -> Result | PrecoderResult:
         if self.iteration == "robust":
             refuse_other_models(problem)
             if warm_precoder is None and warm_start is not None:
@@ -198,7 +210,7 @@ class UnrolledFPBCD(Solver):
                 "UnrolledFPBCD.pretrained('threats'), or train an UnrolledFPBCD(iteration='general')"
             )
         if self._is_general(problem):
-            return run_general_layers(self.tweaks, self.init, problem, warm_start, history)
+            return run_general_layers(self.tweaks, self.init, problem, warm_start, history, warm_precoder)
         unit = regularize(problem)
         start = STARTS[self.init](unit) if warm_start is None else from_coefficients(unit, warm_start)
         plan = Plan(self.tweaks, self.multiplier == "bisection", self.power_steps, history)

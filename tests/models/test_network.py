@@ -43,9 +43,17 @@ def test_it_is_one_graph():
     ("threat", "noise"),
     [(ct.Threat(), False), (ct.Threat("none"), True), (ct.Threat([0, 0, 1], False), False)],
 )
-def test_the_shipped_network_is_near_convergence(threat, noise):
+def test_the_shipped_network_uses_its_weights_and_is_near_convergence(threat, noise):
     problem = from_matrix(gaussian(24, 7, 6), 4, 100.0, threat=threat, artificial_noise=noise)
-    assert (
-        ct.UnrolledFPBCD.pretrained("threats")(problem).wssr.mean()
-        > 0.98 * ct.AcceleratedFP()(problem).wssr.mean()
-    )
+    network = ct.UnrolledFPBCD.pretrained("threats")
+    learned = network(problem, history=True)
+    # Its training gained nothing, so the weights show only in the way that it takes.
+    assert (learned.history - network.untrained()(problem, history=True).history).abs().max() > 1e-5
+    assert learned.wssr.mean() > 0.98 * ct.AcceleratedFP()(problem).wssr.mean()
+
+
+def test_it_designs_for_uncertainty():
+    errors = ct.uncertainty.ChannelError(user_variance=0.03, eavesdropper_variance=0.2)
+    estimate, network = from_matrix(gaussian(4, 5, 4), 3, 100.0), ct.UnrolledFPBCD(4, iteration="general")
+    aware = network(estimate.replace(uncertainty=errors)).delivered(300)
+    assert aware.wssr.mean() > 1.05 * network(estimate).delivered(300, uncertainty=errors).wssr.mean()

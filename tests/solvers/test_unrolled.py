@@ -4,6 +4,7 @@ from torch import nn
 from torch.testing import assert_close
 
 import capatorch as ct
+from capatorch.nn.unrolled import SHIPPED
 from tests.solvers.helpers import shaken
 
 
@@ -75,13 +76,28 @@ def test_a_tweak_of_the_wrong_shape_is_named():
         ct.UnrolledFPBCD(1, tweaks=Constant(2))(ct.Scenario().sample(1))
 
 
-@pytest.mark.parametrize("power", [1e-5, 1e-3, 1e-1])
-def test_pretrained_reaches_99_8_percent_of_multistart_and_polishes(power):
-    problem = ct.Scenario(power=power).sample(60, seed=21)
-    learned = ct.UnrolledFPBCD.pretrained()(problem)
+@pytest.mark.parametrize("name", SHIPPED)
+def test_untrained_is_the_same_network_as_newly_built_and_leaves_the_weights_alone(name):
+    network, problem = ct.UnrolledFPBCD.pretrained(name), ct.Scenario(power=1e-4).sample(3)
+    plain = network.untrained()(problem).wssr
+    assert torch.equal(plain, ct.UnrolledFPBCD(**network._config())(problem).wssr)
+    assert not torch.equal(plain, network(problem).wssr)
+
+
+@pytest.mark.parametrize("power", [1e-5, 1e-3])
+def test_pretrained_reaches_99_8_percent_of_multistart_beats_its_untrained_self_and_polishes(power):
+    problem, network = ct.Scenario(power=power).sample(60, seed=21), ct.UnrolledFPBCD.pretrained()
+    learned = network(problem)
+    assert learned.wssr.mean() > 1.0001 * network.untrained()(problem).wssr.mean()
     assert learned.wssr.mean() >= 0.998 * ct.MultiStart()(problem).wssr.mean()
     polished = ct.AcceleratedFP()(problem, learned)
     assert (polished.wssr >= learned.wssr - 1e-6).all() and polished.wssr.mean() > learned.wssr.mean()
+
+
+def test_at_high_power_the_search_needs_no_training():
+    problem, network = ct.Scenario(power=0.1).sample(60, seed=21), ct.UnrolledFPBCD.pretrained()
+    best = ct.MultiStart()(problem).wssr.mean()
+    assert all(each(problem).wssr.mean() >= 0.998 * best for each in (network, network.untrained()))
 
 
 @pytest.mark.parametrize("power", [1e-5, 1e-4, 1e-3, 1e-2, 1e-1])

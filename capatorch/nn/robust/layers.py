@@ -102,4 +102,6 @@ def _progress(problem: Problem, moments: Moments, design: Design) -> Tensor:
         secrecy = (drawn.rate - drawn.leakage) / math.log(2)
         return (problem.weights * (criterion_weights(secrecy, outage) * secrecy).sum(1).relu()).sum(1)
 
-    return torch.stack([criterion(problem.channels.unsqueeze(1), None), criterion(moments.draws, problem.outage)])
+    return torch.stack(
+        [criterion(problem.channels.unsqueeze(1), None), criterion(moments.draws, problem.outage)]
+    )
