@@ -165,3 +165,45 @@ class Mirrored(ct.Scenario):
 def test_a_draw_can_be_made_in_parts(scenario):
     whole, part = scenario.sample(5, seed=2), scenario.sample(2, seed=2, first_drop=3)
     torch.testing.assert_close(part.gram, whole.gram[3:])
+
+
+def test_errors_and_constraints_reach_the_problem_and_leave_the_drops_alone():
+    model = {"uncertainty": {"name": "position_error", "users": "10 cm"}, "outage": 0.05}
+    model["constraints"] = [{"name": "received_power", "positions": [[0, 0, "1 km"]], "at_most": "1 mV2/m2"}]
+    problem = ct.Scenario(num_users=2, **model).sample(3)
+    assert problem.uncertainty.users.tolist() == [[0.1, 0.1]] * 3 and problem.outage == 0.05
+    assert problem.constraints[0].at_most.tolist() == [[1e-6]] * 3
+    assert torch.equal(problem.gram, ct.Scenario(num_users=2).sample(3).gram)
+
+
+def test_mmse_estimates_and_their_errors_add_up_to_each_receivers_gain():
+    settings = {"num_users": 2, "num_eavesdroppers": 1, "rician_factor": 1e16, "gain_spread_db": 20}
+    errors = ct.uncertainty.ChannelError(user_variance=[0, 0.3], eavesdropper_variance=1)
+    problem = ct.FadingScenario(uncertainty=errors, mmse_estimates=True, **settings).sample(4)
+    gains = ct.FadingScenario(**settings).sample(4).channels[..., 0].abs().square()
+    variances = torch.cat([problem.uncertainty.user_variance, problem.uncertainty.eavesdropper_variance], -1)
+    assert_close(variances, gains * gains.new_tensor([0, 0.3, 1]))
+    assert_close(problem.channels[..., 0].abs().square() + variances, gains)
+
+
+def test_a_receivers_antennas_fade_independently_and_share_a_line_of_sight():
+    entries = fading_channels(user_antennas=2, eavesdropper_antennas=3).reshape(2000, -1)
+    assert abs(entries.T @ entries.conj() / 2000 - np.eye(28)).max() < 0.1
+    problem = ct.FadingScenario(num_users=2, user_antennas=3, streams=2, rician_factor=1e16).sample(2)
+    assert (problem.num_users, problem.streams) == (2, 2)
+    assert torch.linalg.matrix_rank(problem.channels[:, :3], rtol=1e-6).tolist() == [1, 1]
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"outage": 0.1}, "outage needs an uncertainty"),
+        ({"uncertainty": {"name": "channel_error"}, "outage": 5}, "between 0 and 1"),
+        ({"uncertainty": {"name": "channel_error", "user_variance": 2}, "mmse_estimates": True}, "at most 1"),
+        ({"constraints": {"name": "per_antenna", "power": 1}}, "must be a list"),
+        ({"user_antennas": 0}, "user_antennas"),
+    ],
+)
+def test_bad_errors_constraints_and_antennas_are_named_at_once(settings, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        ct.FadingScenario(**settings)

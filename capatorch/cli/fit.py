@@ -15,7 +15,7 @@ from capatorch._utils.class_paths import working_folder_importable
 from capatorch.cli.console import command_text
 from capatorch.training.checkpoints import holds_run
 from capatorch.training.command_line import TrainingCLI
-from capatorch.training.merit import common_label, merit_label
+from capatorch.training.merit import merit_label
 
 # Lightning's remarks on things that are as they should be here.
 HARMLESS_WARNINGS = (
@@ -95,7 +95,7 @@ def score(cli: TrainingCLI) -> None:
         print(f"Network: {cli.source or type(cli.model.solver).__name__}")
         # From the drops, since under ddp_spawn the module that scored them lived in another process.
         batches = cli.datamodule.val_dataloader() if stage == "val" else cli.datamodule.test_dataloader()
-        print(_report(results[0], stage, common_label(merit_label(b.problem.objective) for b in batches)))
+        print(_report(results[0], stage, merit_label(batch.problem for batch in batches)))
 
 
 def _tensorboard_command(folder: str) -> str:

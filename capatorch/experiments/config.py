@@ -49,21 +49,23 @@ def load_experiment(
 
 def _sweep(config: dict[str, Any], common: dict[str, Any], quick: bool) -> Sweep:
     required = ("parameter", "values", "curves")
-    check_keys("a sweep", config, (*required, "channel", *COMMON_KEYS), required)
+    optional = ("quantity", "num_draws", "target_rate")
+    check_keys("a sweep", config, (*required, "channel", *optional, *COMMON_KEYS), required)
     recipe = Recipe.from_config(config.get("scenario"), config.get("channel"))
     values, curves = config["values"], config["curves"]
     if quick and isinstance(values, list) and len(values) > 3:
         values = [values[0], values[len(values) // 2], values[-1]]
     if isinstance(curves, dict):
         curves = {str(label): _curve(label, entry) for label, entry in curves.items()}
-    return Sweep(recipe, config["parameter"], values, curves, **common)
+    scoring = {name: config[name] for name in optional if name in config}
+    return Sweep(recipe, config["parameter"], values, curves, **common, **scoring)
 
 
 def _curve(label: Any, entry: Any) -> Curve:
     with blame(f"curve {label!r}"):
         if isinstance(entry, str) or (isinstance(entry, dict) and "class_path" in entry):
             return Curve(entry)
-        return Curve(**check_keys("a curve", entry, ("solver", "options", "scenario"), ["solver"]))
+        return Curve(**check_keys("a curve", entry, ("solver", "options", "scenario", "design"), ["solver"]))
 
 
 def _check_name(name: Any) -> str:

@@ -23,6 +23,8 @@ class Curve:
             `init_args` and `weights`.
         options: keyword arguments for a solver given by name or class path, such as {"init": "mrt"}.
         scenario: settings of the scenario to change, such as {"array": "discrete"}.
+        design: changes to the levels or the model that only the solver sees. Its currents are scored
+            without them, so {"uncertainty": None} gives what a design that trusts the estimate delivers.
 
     Examples:
         >>> from capatorch.experiments import Curve
@@ -34,13 +36,14 @@ class Curve:
     _: KW_ONLY
     options: Mapping[str, Any] = field(default_factory=dict)
     scenario: Mapping[str, Any] = field(default_factory=dict)
+    design: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if not isinstance(self.solver, nn.Module | str | os.PathLike | Mapping):
             raise TypeError(
                 f"solver must be a module such as ZF(), or its name or class path, not {self.solver!r:.60}"
             )
-        for name in ("options", "scenario"):
+        for name in ("options", "scenario", "design"):
             if not isinstance(getattr(self, name), Mapping):
                 raise TypeError(f"{name} must map names to values, not {getattr(self, name)!r:.60}")
 
@@ -65,5 +68,5 @@ def describe_curve(curve: Curve) -> dict[str, Any]:
     solver = (
         " ".join(repr(curve.solver).split()) if isinstance(curve.solver, nn.Module) else plain(curve.solver)
     )
-    extras = {"options": plain(curve.options), "scenario": plain(curve.scenario)}
+    extras = {name: plain(getattr(curve, name)) for name in ("options", "scenario", "design")}
     return {"solver": solver} | {name: value for name, value in extras.items() if value}

@@ -32,6 +32,11 @@ AXES = {
     "z_range": ("Range of z (m)", 1),
     "floors": ("Secrecy-rate floor (bit/s/Hz)", 1),
     "circuit_power": ("Circuit power (mA²)", 1e6),
+    "outage": ("Outage probability allowed", 1),
+    "uncertainty.user_variance": ("Variance of the users' errors", 1),
+    "uncertainty.eavesdropper_variance": ("Variance of the eavesdroppers' errors", 1),
+    "uncertainty.users": ("Users' position error (m)", 1),
+    "uncertainty.eavesdroppers": ("Eavesdroppers' position error (m)", 1),
 }
 # The same for an objective's value: with positions, and in the units of a user's channels.
 OBJECTIVE_AXES = {
@@ -40,6 +45,9 @@ OBJECTIVE_AXES = {
     "proportional_fair": [("Geometric mean of secrecy rates (bit/s/Hz)", 1.0)],
     "energy_efficiency": [("Energy efficiency (bit/s/Hz per mA²)", 1e-6), ("Energy efficiency", 1.0)],
     "min_power": [("Transmit power (mA²)", -1e6), ("Transmit power", -1.0)],
+    "mean_rate": [("WSSR, mean over errors (bit/s/Hz)", 1.0)],
+    "outage_rate": [("Outage WSSR (bit/s/Hz)", 1.0)],
+    "outage_probability": [("Secrecy outage probability", 1.0)],
 }
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 COLOURS = ("#000000", "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
@@ -55,6 +63,8 @@ def draw_sweep(
     curves: dict[str, np.ndarray],
     status: dict[str, np.ndarray],
     objective: str | None,
+    *,
+    delivered: bool = False,
 ) -> None:
     x, has_positions = _set_up_x_axis(ax, config, values), config.get("channel") == "geometric"
     title, scale = OBJECTIVE_AXES.get(objective or "", [("Objective", 1.0)])[0 if has_positions else -1]
@@ -80,6 +90,8 @@ def draw_sweep(
         ax.scatter(*np.transpose(missed), label="Some drops miss a floor", **ring)
     if objective == "min_power" and all((unscaled.mean(-1) < 0).all() for unscaled in curves.values()):
         ax.set_yscale("log")
+    if delivered and objective in ("sum_rate", "max_min", "proportional_fair", "energy_efficiency"):
+        title = f"Delivered {title if title.startswith('WSSR') else title[0].lower() + title[1:]}"
     ax.set_ylabel(title)
     ax.grid(color="0.9", linewidth=0.5)
     # Beside the axes no number of curves is hidden; a line alone shows its dash better than an error bar.
@@ -92,7 +104,7 @@ def _set_up_x_axis(ax: Axes, config: dict[str, Any], values: list[Any]) -> np.nd
     parameter = config["parameter"]
     # Only with positions is it known what power and noise are measured in.
     unitless = config.get("channel") != "geometric" and parameter in ("power", "noise", "circuit_power")
-    bare = parameter.replace("_", " ").capitalize(), 1
+    bare = re.sub("[_.]", " ", parameter).capitalize(), 1
     label, scale = bare if unitless else AXES.get(parameter, bare)
     ax.set_xlabel(label)
     typed = [re.fullmatch(r"\s*([-+]?[\d.]+)\s*(\w+)\s*", str(value)) for value in config["values"]]
@@ -113,7 +125,9 @@ def _set_up_x_axis(ax: Axes, config: dict[str, Any], values: list[Any]) -> np.nd
 
 def _styles(curves: dict[str, dict[str, Any]]) -> list[dict[str, Any]]:
     """The marker shows the solver; dash and colour show the scenario, if the curves differ in it."""
-    solvers = _ranks([(curve["solver"], curve.get("options")) for curve in curves.values()])
+    solvers = _ranks(
+        [(curve["solver"], curve.get("options"), curve.get("design")) for curve in curves.values()]
+    )
     scenarios = _ranks([curve.get("scenario") for curve in curves.values()])
     if len(set(zip(solvers, scenarios, strict=True))) < len(curves) or not any(scenarios):
         solvers = scenarios = list(range(len(curves)))

@@ -13,11 +13,12 @@ import torch
 from torch import Tensor, nn
 
 from capatorch.channels.equality import attributes
+from capatorch.experiments.settings import without_unused
 from capatorch.scenarios.sampling import is_scenario
 
 # The parts of the package whose code decides no rate. All others count, so a new one cannot be forgotten.
 OTHER_CODE = ("cli", "data", "io", "plots", "training", "experiments")
-SWEEP_CODE = ("curve.py", "recipe.py", "sweeps.py", "worker.py")
+SWEEP_CODE = ("curve.py", "recipe.py", "settings.py", "sweeps.py", "worker.py")
 
 # What a module holds about how it is run, not what it computes.
 RUN_STATE = ("_compiled", "_compiled_call_impl", "_is_torch_compile", "training")
@@ -76,9 +77,13 @@ def _describe(thing: Any) -> Any:
     if isinstance(thing, nn.Module):
         # What `torch.compile` returns keeps the module under this name.
         module = thing._modules.get("_orig_mod", thing)
-        return _describe_object(module, {k: v for k, v in vars(module).items() if k not in RUN_STATE})
+        state = {k: v for k, v in vars(module).items() if k not in RUN_STATE}
+        if _is_library(type(module)) and state.get("gradient") == "auto":
+            # The default of earlier releases. Sweeps take no gradient, so the digest stays.
+            state["gradient"] = "unrolled"
+        return _describe_object(module, state)
     if hasattr(thing, "__dict__") and _is_transparent(thing):
-        return _describe_object(thing, attributes(thing))
+        return _describe_object(thing, without_unused(thing, attributes(thing)))
     raise OpaqueError(f"it holds a {type(thing).__name__}")
 
 

@@ -14,13 +14,13 @@ import yaml
 from matplotlib.figure import Figure
 
 from capatorch._utils.atomic import atomic_path
-from capatorch.experiments.result import SweepResult
+from capatorch.experiments.result import DELIVERED, Quantity, SweepResult
 from capatorch.experiments.settings import SWEEP_VERSION, is_number, plain, show
 from capatorch.io.tables import write_csv
 from capatorch.solution import Status
 
 CONFIG_MARK = "# Written by capatorch with the results in this folder.\n"
-RESULT_FILES = ("wssr.csv", "figure.png", "figure.pdf", "runtime.csv", "runtime.md", "claims.md")
+RESULT_FILES = ("wssr.csv", "figure.png", "figure.pdf", "runtime.csv", "runtime.md", "claims.md", "watts.md")
 FLAGGED = (Status.NO_ZERO_FORCING, Status.IMPRECISE, Status.FAILED, Status.INFEASIBLE)
 
 
@@ -60,10 +60,7 @@ def replacing_results(folder: Path, config: dict[str, Any], provenance: dict[str
 def write_sweep(folder: Path, result: SweepResult, provenance: dict[str, Any]) -> None:
     """The numbers are in place before anything is drawn, so that no fault in a figure can cost them."""
     with replacing_results(folder, result.config, provenance) as draft:
-        header = ("curve", result.parameter, "wssr", "low", "high", "num_drops", "num_flagged")
-        has_other = any(name != "sum_rate" for row in result.objectives.values() for name in row)
-        more = ("objective_value", "objective_low", "objective_high") if has_other else ()
-        write_csv(draft / "wssr.csv", header + more, (row[: len(header + more)] for row in _rows(result)))
+        _write_numbers(draft / "wssr.csv", result)
     # Journals refuse the Type 3 fonts that matplotlib embeds by default.
     style: Any = {"font.size": 9, "pdf.fonttype": 42}
     with matplotlib.rc_context(style):
@@ -74,13 +71,23 @@ def write_sweep(folder: Path, result: SweepResult, provenance: dict[str, Any]) -
                 figure.savefig(draft, dpi=200)
 
 
-def _rows(result: SweepResult) -> Iterator[tuple[Any, ...]]:
-    values = [value if is_number(value) else show(plain(value)) for value in result.values]
+def _write_numbers(path: Path, result: SweepResult) -> None:
+    header = ["curve", result.parameter, "wssr", "low", "high", "num_drops", "num_flagged"]
+    more: list[Quantity] = []
+    if any(name != "sum_rate" for row in result.objectives.values() for name in row):
+        more.append("value")
+        header += ["objective_value", "objective_low", "objective_high"]
+    if result.uncertain or result.config.get("quantity") in DELIVERED:
+        more += DELIVERED
+        header += [name + end for name in DELIVERED for end in ("", "_low", "_high")]
+    values, rows = [value if is_number(value) else show(plain(value)) for value in result.values], []
     for label, status in result.status.items():
-        columns = result.mean(label), *result.interval(label), np.isin(status, FLAGGED).sum(-1)
-        objective = result.mean(label, "value"), *result.interval(label, "value")
-        for value, mean, low, high, flagged, *rest in zip(values, *columns, *objective, strict=True):
-            yield label, value, mean, low, high, status.shape[-1], flagged, *rest
+        counts = [status.shape[-1]] * len(values), np.isin(status, FLAGGED).sum(-1)
+        columns = [values, result.mean(label), *result.interval(label), *counts]
+        for quantity in more:
+            columns += [result.mean(label, quantity), *result.interval(label, quantity)]
+        rows += [(label, *row) for row in zip(*columns, strict=True)]
+    write_csv(path, header, rows)
 
 
 def write_text(path: Path, text: str) -> None:

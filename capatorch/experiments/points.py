@@ -8,16 +8,21 @@ from capatorch._utils.atomic import atomic_path
 from capatorch.experiments.fingerprint import digest
 from capatorch.experiments.settings import is_number
 
-POINT_VERSION = 2
+POINT_VERSION = 3
 
 
 class Point(NamedTuple):
-    """One curve at one value: each drop's WSSR, `Status` and objective's value, and that objective's name."""
+    """One curve at one value: each drop's WSSR, `Status` and objective's value, and that objective's name.
+
+    `delivered` has the other quantities of `SweepResult` for each drop, by their names.
+    """
 
     wssr: list[float]
     status: list[int]
     value: list[float]
     objective: str
+    delivered: dict[str, list[float]]
+    uncertain: bool
 
 
 def point_path(folder: Path, identity: dict[str, Any]) -> Path:
@@ -46,9 +51,13 @@ def read_point(path: Path, identity: dict[str, Any]) -> Point | None:
         )
     if version == 1:
         record |= {"value": record.get("wssr"), "objective": "sum_rate"}
-    fields: list[Any] = [record.get(name) for name in Point._fields]
-    whole = isinstance(fields[-1], str) and all(
+    if version in (1, 2):
+        record |= {"delivered": {}, "uncertain": False}
+    point = Point(*(record.get(name) for name in Point._fields))  # type: ignore[arg-type]
+    if not (isinstance(point.objective, str) and isinstance(point.delivered, dict)):
+        return None
+    whole = all(
         isinstance(column, list) and len(column) == identity["num_drops"] and all(map(is_number, column))
-        for column in fields[:-1]
+        for column in (point.wssr, point.status, point.value, *point.delivered.values())
     )
-    return Point(*fields) if whole and record.get("identity") == identity else None
+    return point if whole and record.get("identity") == identity else None

@@ -13,11 +13,11 @@ from capatorch._utils.arguments import one_of, positive_number
 from capatorch._utils.class_paths import class_path_of, import_class, init_args_of, instantiate
 from capatorch.channels.equality import attributes, same_value
 from capatorch.channels.links import Geometry
-from capatorch.experiments.settings import check_keys, is_number, plain
+from capatorch.experiments.settings import blame, check_keys, is_number, part_of, plain, without_unused
 from capatorch.problem import Problem
 from capatorch.scenarios import BaseScenario, FadingScenario, Scenario
-from capatorch.scenarios.base import read_setting
-from capatorch.scenarios.sampling import is_scenario, sample_from
+from capatorch.scenarios.base import MEASURED_AS, read_setting
+from capatorch.scenarios.sampling import is_scenario, sample_from, try_out
 
 CHANNELS: dict[str, type] = {"geometric": Scenario, "fading": FadingScenario}
 THREAT_SETTINGS = ("collusion", "cancels_interference")
@@ -30,7 +30,12 @@ PROBLEM_SETTINGS = (
     "objective",
     "floors",
     "circuit_power",
+    "uncertainty",
+    "outage",
+    "constraints",
 )
+# A scenario's `problem_options` leaves these out, and `Problem.replace` would then keep the old ones.
+PLAIN_MODEL: dict[str, Any] = {"uncertainty": None, "outage": None, "constraints": ()}
 
 
 class Recipe:
@@ -78,16 +83,20 @@ class Recipe:
         """A setting as the scenario keeps it, with any unit read."""
         if not isinstance(value, str) or issubclass(self.kind, BaseScenario):
             return read_setting(self.kind, name, value)
-        if name not in ("power", "noise", "circuit_power"):
+        if name.rpartition(".")[2] not in ("power", "noise", "circuit_power", *MEASURED_AS):
             with suppress(ValueError):  # The name may mean something else to a user's class.
                 return read_setting(Scenario, name, value)
             return value
         has_positions = isinstance(sample_from(self.scenario, 2, seed=0).links, Geometry)
         return read_setting(Scenario if has_positions else FadingScenario, name, value)
 
-    def changed(self, changes: Mapping[str, Any]) -> Any:
+    def changed(self, changes: Mapping[str, Any], further: Mapping[str, Any] | None = None) -> Any:
         """A scenario of the same class, or that wrapped for settings that only its problems have."""
-        settings = dict(check_keys("the scenario", changes, self.parameters))
+        whole = self._whole_fields(changes)
+        whole = self._whole_fields({**whole, **further}) if further else whole
+        settings = dict(check_keys("the scenario", whole, self.parameters))
+        if "uncertainty" in settings and settings["uncertainty"] is None:
+            settings["outage"] = None
         if "area" in settings and "area" not in self._names:
             if "width" in settings or "height" in settings:
                 raise ValueError("area sets both width and height, so give it without them")
@@ -99,6 +108,7 @@ class Recipe:
         own = {name: settings.pop(name) for name in self._names if name in settings}
         scenario = self._rebuilt(own) if own else self.scenario
         if not settings:
+            try_out(scenario)
             return scenario
         adjusted = Adjusted(scenario, settings)
         sample_from(adjusted, 2, seed=0)
@@ -108,13 +118,31 @@ class Recipe:
         """The `channel` and `scenario` of a config. A subclass is named, never passed off as its base."""
         channel = {"channel": self.channel} if self.channel else {}
         if self.kind in CHANNELS.values():
-            return channel | {"scenario": plain(self._arguments)}
+            return channel | {"scenario": plain(without_unused(self.scenario, self._arguments or {}))}
         arguments = self._arguments
         if arguments is None or (
             self._was_read and _added_attributes(self.scenario, self._rebuilt_or_none())
         ):
             return channel | {"scenario": plain(self.scenario)}
-        return channel | {"scenario": {"class_path": class_path_of(self.kind), "init_args": plain(arguments)}}
+        used = plain(without_unused(self.scenario, arguments) if self._was_read else arguments)
+        return channel | {"scenario": {"class_path": class_path_of(self.kind), "init_args": used}}
+
+    def _whole_fields(self, changes: Any) -> Any:
+        """With each dotted name, such as "uncertainty.users", turned into a change of its whole field."""
+        if not isinstance(changes, Mapping):
+            return changes
+        whole = {name: value for name, value in changes.items() if "." not in str(name)}
+        for name in (name for name in changes if name not in whole):
+            field, _, path = name.partition(".")
+            if field in whole or field not in self.parameters:
+                current = whole.get(field, {})
+            elif field in self._names:
+                current = (self._arguments or {}).get(field, getattr(self.scenario, field, None))
+            else:
+                current = getattr(sample_from(self.scenario, 1, seed=0)[0], field, None)
+            with blame(name):
+                whole[field] = part_of(current, path, changes[name])
+        return whole
 
     def _rebuilt(self, changes: dict[str, Any]) -> Any:
         twin = self._rebuilt_or_none()
@@ -150,10 +178,14 @@ class Adjusted:
         settings = {name: getattr(problem.threat, name) for name in THREAT_SETTINGS} | self.settings
         if "objective" not in settings and settings.keys() & {"floors", "circuit_power"}:
             settings["objective"] = problem.objective.name
+        if "outage" in settings:
+            settings.setdefault("uncertainty", problem.uncertainty)
+        elif "uncertainty" in settings:
+            settings["outage"] = problem.outage
         # A scenario of ours checks the settings, and turns them into a problem's.
         kind = Scenario if isinstance(problem.links, Geometry) else FadingScenario
         reader = kind(num_users=problem.num_users, num_eavesdroppers=problem.num_eavesdroppers, **settings)
-        options = reader.problem_options()
+        options = PLAIN_MODEL | reader.problem_options()
         return problem.replace(
             **{name: options[name] for name in options if name in settings or name == "threat"}
         )

@@ -9,9 +9,19 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from capatorch._utils.settings import Settings
+from capatorch.channels.equality import same_value
 from capatorch.objectives import Objective
+from capatorch.scenarios import BaseScenario
 
-SWEEP_VERSION = 2
+SWEEP_VERSION = 3
+
+# Fields that scenarios gained after version 2. At their defaults they stay out of configs and fingerprints,
+# so that a scenario that does not use them keeps both.
+LATER_FIELDS = (
+    *("uncertainty", "outage", "constraints", "mmse_estimates", "coupling", "streams"),
+    *("user_antennas", "eavesdropper_antennas", "user_array", "eavesdropper_array"),
+)
 
 # Stands in a written config for a value that YAML cannot hold, so that it is never read back as text.
 OBJECT_KEY = "python_object"
@@ -45,8 +55,10 @@ def plain(value: Any) -> Any:
     """What YAML and JSON can hold."""
     if isinstance(value, Tensor | np.ndarray | np.generic) and np.prod(value.shape) <= MOST_WRITTEN_NUMBERS:
         return plain(value.tolist())
-    if isinstance(value, Objective):
+    if isinstance(value, Objective) or (isinstance(value, Settings) and _is_ours(value)):
         return plain(value.config())
+    if isinstance(value, complex):
+        return repr(value).strip("()")
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     if isinstance(value, Mapping):
@@ -56,6 +68,39 @@ def plain(value: Any) -> Any:
     if value is None or type(value) in (str, int, float, bool):
         return value
     return {OBJECT_KEY: f"{' '.join(repr(value).split()):.200}"}
+
+
+def _is_ours(value: Any) -> bool:
+    return type(value).__module__.startswith("capatorch.")
+
+
+def without_unused(scenario: Any, fields: Mapping[str, Any]) -> dict[str, Any]:
+    """The `fields` of a scenario, less those of `LATER_FIELDS` that it leaves as they are."""
+    if not isinstance(scenario, BaseScenario):
+        return dict(fields)
+    unused = {
+        name for name in LATER_FIELDS if same_value(fields.get(name), getattr(type(scenario), name, None))
+    }
+    return {name: value for name, value in fields.items() if name not in unused}
+
+
+def part_of(whole: Any, path: str, value: Any) -> Any:
+    """`whole` with `value` at a dotted `path` within it. An object is replaced by its settings."""
+    key, _, rest = path.partition(".")
+    if _is_ours(whole) and hasattr(whole, "config"):
+        whole = whole.config()
+    if isinstance(whole, list | tuple):
+        if not key.isdecimal() or int(key) >= len(whole):
+            raise ValueError(f"{key!r} must be a place in a list of {len(whole)}, counted from 0")
+        changed = part_of(whole[int(key)], rest, value) if rest else value
+        return [*whole[: int(key)], changed, *whole[int(key) + 1 :]]
+    if not isinstance(whole, Mapping):
+        raise ValueError(
+            f"{path} can be changed only within settings, but there the scenario has {whole!r:.60}"
+        )
+    if "class_path" in whole and key != "init_args":
+        return part_of({"init_args": {}, **whole}, f"init_args.{path}", value)
+    return {**whole, key: part_of(whole.get(key), rest, value) if rest else value}
 
 
 def refuse_objects(config: Any) -> None:

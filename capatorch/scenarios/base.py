@@ -1,21 +1,32 @@
 """What every scenario has: the numbers of receivers, the levels and the model."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import torch
 
-from capatorch import objectives
+from capatorch import constraints, objectives, uncertainty
+from capatorch._model import checked_probability
 from capatorch._utils.arguments import positive_number, require, to_tensor, whole_number
 from capatorch._utils.levels import Kind, parse_level
 from capatorch._utils.limits import check_size
+from capatorch.constraints import Constraint
 from capatorch.problem import Problem
 from capatorch.threat import Threat
+from capatorch.uncertainty import Uncertainty
 
 # The fields that complete an objective given by name, and that objective.
 OBJECTIVE_SETTINGS = {"floors": "min_power", "circuit_power": "energy_efficiency"}
+# The fields that have settings of their own, and what those measure. A limit on power has the budget's
+# unit, and one on received power the noise's.
+NESTED = ("uncertainty", "constraints")
+NESTED_LEVELS: dict[str, Kind] = {
+    **dict.fromkeys(("user_variance", "eavesdropper_variance"), "channel_noise"),
+    **dict.fromkeys(("users", "eavesdroppers", "x_range", "y_range", "z_range", "positions"), "length"),
+}
+MEASURED_AS = {"at_most": "noise", "at_least": "noise"}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,6 +51,12 @@ class BaseScenario(ABC):
         objective: a name, a mapping or an object, as for `objectives.from_config`.
         floors: for the name "min_power": a secrecy rate in bit/s/Hz, for all users or for each.
         circuit_power: for the name "energy_efficiency", in the units of the budget.
+        uncertainty: an `Uncertainty`, or a mapping as for `uncertainty.from_config`. The drops are then
+            the estimates.
+        outage: with `uncertainty`, the criterion is the rate that is missed with this probability, and
+            not the mean rate.
+        constraints: each a `Constraint`, or a mapping as for `constraints.from_config`.
+        streams: for each user with several antennas; by default as many as can be used.
 
     Examples:
         >>> import dataclasses
@@ -67,6 +84,10 @@ class BaseScenario(ABC):
     objective: str | Mapping[str, Any] | objectives.Objective = "sum_rate"
     floors: float | tuple[float, ...] | None = None
     circuit_power: float | None = None
+    uncertainty: Uncertainty | Mapping[str, Any] | None = None
+    outage: float | None = None
+    constraints: Sequence[Constraint | Mapping[str, Any]] = ()
+    streams: int | None = None
 
     # What each field that may carry a unit measures.
     _levels: ClassVar[dict[str, Kind]] = {
@@ -76,7 +97,7 @@ class BaseScenario(ABC):
     }
 
     def __post_init__(self) -> None:
-        for name in (*self._levels, "weights", "floors", "collusion"):
+        for name in (*self._levels, "weights", "floors", "collusion", *NESTED):
             object.__setattr__(self, name, read_setting(type(self), name, getattr(self, name)))
         whole_number("num_users", self.num_users, 1)
         whole_number("num_eavesdroppers", self.num_eavesdroppers, 0)
@@ -103,7 +124,7 @@ class BaseScenario(ABC):
 
     def problem_options(self) -> dict[str, Any]:
         """The power, noise, weights and model, as keywords for `Problem`'s constructors and `replace`."""
-        return {
+        options = {
             "power": self.power,
             "noise": self.noise,
             "weights": self.weights,
@@ -111,6 +132,12 @@ class BaseScenario(ABC):
             "artificial_noise": self.artificial_noise,
             "objective": self._objective(),
         }
+        if self.uncertainty is not None:
+            options["uncertainty"] = uncertainty.from_config(self.uncertainty)
+            options["outage"] = self.outage
+        if self.constraints:
+            options["constraints"] = list(map(constraints.from_config, self.constraints))
+        return options if self.streams is None else options | {"streams": self.streams}
 
     def _objective(self) -> objectives.Objective:
         settings = {name: value for name in OBJECTIVE_SETTINGS if (value := getattr(self, name)) is not None}
@@ -130,6 +157,14 @@ class BaseScenario(ABC):
     def _check_model(self) -> None:
         if not isinstance(self.artificial_noise, bool):
             raise TypeError(f"artificial_noise must be True or False, not {self.artificial_noise!r:.60}")
+        if not isinstance(self.constraints, tuple | None):
+            raise TypeError(f"constraints must be a list, not {self.constraints!r:.60}")
+        if self.outage is not None and self.uncertainty is None:
+            raise ValueError("outage needs an uncertainty: with known channels no rate is ever missed")
+        if self.outage is not None:
+            checked_probability("outage", self.outage)
+        if self.streams is not None:
+            whole_number("streams", self.streams, 1)
         options = self.problem_options()
         options["threat"].coalitions(self.num_eavesdroppers)
         floors = getattr(options["objective"], "floors", None)
@@ -144,8 +179,18 @@ class BaseScenario(ABC):
 
 
 def read_setting(kind: type, name: str, value: Any) -> Any:
-    """`value` as a scenario of class `kind` keeps its field `name`: levels as numbers, lists as tuples."""
+    """`value` as a scenario of class `kind` keeps its field `name`: levels as numbers, lists as tuples.
+
+    A dotted name such as "uncertainty.users" is a setting within a field.
+    """
     if isinstance(value, list | tuple):
         return tuple(read_setting(kind, name, item) for item in value)
-    level = kind._levels.get(name) if issubclass(kind, BaseScenario) else None
+    if not issubclass(kind, BaseScenario):
+        return value
+    field, leaf = name.partition(".")[0], name.rpartition(".")[2]
+    level = kind._levels.get(leaf)
+    if field in NESTED:
+        if isinstance(value, Mapping) and "class_path" not in value:
+            return {key: read_setting(kind, f"{name}.{key}", item) for key, item in value.items()}
+        level = NESTED_LEVELS.get(leaf) or kind._levels.get(MEASURED_AS.get(leaf, leaf))
     return value if level is None else parse_level(name, value, level)

@@ -45,6 +45,14 @@ def sample_from(
     return problem.to(device, dtype)
 
 
+def try_out(scenario: Any, num_drops: int = 2) -> None:
+    """Whether errors, constraints and streams fit the transmitter shows only in a problem, so make one."""
+    if isinstance(scenario, BaseScenario) and (
+        scenario.uncertainty or scenario.constraints or scenario.streams
+    ):
+        sample_from(scenario, num_drops, seed=0)
+
+
 def _check_model_arrived(scenario: BaseScenario, problem: Problem) -> None:
     """A subclass that builds its own problems inherits the model's fields, and may not know of them."""
     asked = scenario.problem_options()
@@ -52,6 +60,8 @@ def _check_model_arrived(scenario: BaseScenario, problem: Problem) -> None:
         "threat": asked["threat"] != PAPER_THREAT and problem.threat == PAPER_THREAT,
         "artificial_noise": asked["artificial_noise"] and not problem.artificial_noise,
         "objective": not isinstance(asked["objective"], SumRate) and isinstance(problem.objective, SumRate),
+        "uncertainty": "uncertainty" in asked and problem.uncertainty is None,
+        "constraints": "constraints" in asked and not problem.constraints,
     }
     for name in filter(lost.__getitem__, lost):
         raise ValueError(

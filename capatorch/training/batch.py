@@ -7,28 +7,24 @@ from torch import Tensor, nn
 
 from capatorch._utils.batching import flatten_batch
 from capatorch._utils.tensors import full_precision
-from capatorch.metrics import Score
 from capatorch.problem import Problem
-from capatorch.solution import Solution, Status
+from capatorch.solution import Solution
 from capatorch.solvers.base import Solver
 from capatorch.solvers.compiling import compiled_if_worthwhile
-from capatorch.training.merit import Delivery
+from capatorch.training.merit import Delivery, Truths
 
 
-class Answer(NamedTuple):
-    """What is kept of a fixed solver's solution.
+class Figures(NamedTuple):
+    """What one solver delivers on B drops, each [B]. See `Delivery`."""
 
-    Attributes:
-        streams: [B, N, K + L], the coefficients of the beams and then of the artificial noise.
-        wssr: [B].
-        merit: [B], see `Delivery.merit`.
-        meets_floors: [B].
-    """
-
-    streams: Tensor
     wssr: Tensor
     merit: Tensor
     meets_floors: Tensor
+
+    @classmethod
+    def of(cls, delivery: Delivery) -> "Figures":
+        parts = delivery.wssr, delivery.merit(), delivery.meets_floors()
+        return cls(*(values.detach().cpu().double() for values in parts))
 
 
 class Batch:
@@ -39,31 +35,35 @@ class Batch:
 
     def __init__(self, problem: Problem, truth: Problem | None = None) -> None:
         self.problem, self.truth = problem, truth
-        self._answers: dict[nn.Module, Answer] = {}
+        self._solutions: dict[nn.Module, Solution] = {}
+        self._figures: dict[tuple[nn.Module, Truths], Figures] = {}
 
-    def solve(self, solver: nn.Module, *, history: bool = False) -> tuple[Solution, Delivery]:
-        """The solver's currents within the budget, and what they deliver, whatever the solver claims."""
+    def solve(self, solver: nn.Module, *, history: bool = False) -> Solution:
+        """The solver's currents within the budget and the limits, scored anew whatever the solver claims."""
         # `Solver.forward` keeps the budget and scores by itself, unless a subclass or a hook has a say.
         if type(solver).forward is Solver.forward and not solver._forward_hooks:
-            solution = solver(self.problem, history=history)
-        else:
-            # A copy, because batches are kept and a user's module may work in place.
-            solution = _rescore(solver(self.problem._map(lambda values, _: values.clone())), self.problem)
-        truth = self.truth or self.problem
-        with full_precision(truth.device):
-            score: Score = solution if solution.problem is truth else solution.evaluate(truth)
-        return solution, Delivery.of(score, solution.status, truth, self.problem.power)
+            return solver(self.problem, history=history)
+        # A copy, because batches are kept and a user's module may work in place.
+        return _rescore(solver(self.problem._map(lambda values, _: values.clone())), self.problem)
 
-    def answer(self, solver: nn.Module, total: int = 0) -> Answer:
-        """With `total`, the drops of the whole job, native kernels are used if that pays."""
-        if solver not in self._answers:
-            with torch.no_grad():
-                fastest = compiled_if_worthwhile(solver, self.problem, total) if total else solver
-                solution, delivery = self.solve(fastest)
-                self._answers[solver] = Answer(
-                    solution._streams(), delivery.wssr, delivery.merit(), delivery.meets_floors()
-                )
-        return Answer(*(values.to(self.problem.device) for values in self._answers[solver]))
+    def deliver(self, solution: Solution, truths: Truths) -> Delivery:
+        with full_precision(self.problem.device):
+            return Delivery.of(solution, self.truth or self.problem, truths)
+
+    @torch.no_grad()
+    def solution_of(self, solver: nn.Module, total: int = 0) -> Solution:
+        """Of a fixed solver, in native kernels if they pay for the `total` drops of the whole job."""
+        if solver not in self._solutions:
+            fastest = compiled_if_worthwhile(solver, self.problem, total) if total else solver
+            self._solutions[solver] = self.solve(fastest)
+        solution, device = self._solutions[solver], self.problem.device
+        return solution if solution.problem.device == device else solution.to(device)
+
+    @torch.no_grad()
+    def figures_of(self, solver: nn.Module, truths: Truths, total: int = 0) -> Figures:
+        if (solver, truths) not in self._figures:
+            self._figures[solver, truths] = Figures.of(self.deliver(self.solution_of(solver, total), truths))
+        return self._figures[solver, truths]
 
     def to(self, device: torch.device, **options: Any) -> "Batch":
         """Lightning calls this to move a batch. The copy shares this batch's memory of answers."""
@@ -73,7 +73,7 @@ class Batch:
             problem, truth = (part and part.to(device, **options) for part in (self.problem, self.truth))
         assert problem is not None
         moved = Batch(problem, truth)
-        moved._answers = self._answers
+        moved._solutions, moved._figures = self._solutions, self._figures
         return moved
 
     def __getitem__(self, index: Any) -> "Batch":
@@ -98,7 +98,7 @@ def one_batch_axis(problem: Problem) -> Problem:
 
 
 def _rescore(claimed: Any, problem: Problem) -> Solution:
-    """Take only the currents from `claimed`, and scale down what is over the budget of `problem`."""
+    """Take only the currents from `claimed`, and scale down what is over a limit of `problem`."""
     if not isinstance(claimed, Solution):
         raise TypeError(
             f"a solver must return a Solution, not {type(claimed).__name__}: "
@@ -109,17 +109,14 @@ def _rescore(claimed: Any, problem: Problem) -> Solution:
             f"the solver returned a batch of shape {list(claimed.wssr.shape)} "
             f"for problems of shape {list(problem.batch_shape)}"
         )
-    own, precoder = claimed.problem, claimed.given_precoder
-    same_receivers = own.gram.equal(problem.gram.to(own.dtype))
-    if not same_receivers and not (precoder is not None and problem._has_ports):
-        # Coefficients mean something only with the receivers that they were designed for.
-        problem = own.to(problem.dtype).replace(
-            power=problem.power, artificial_noise=problem.artificial_noise, validate=False
-        )
+    own = claimed.problem
+    if (
+        not problem._has_ports
+        and problem.uncertainty is None
+        and not own.gram.equal(problem.gram.to(own.dtype))
+    ):
+        # An aperture's currents for other receivers can be kept whole only with those receivers.
+        model = {"artificial_noise": problem.artificial_noise, "constraints": problem.constraints}
+        problem = own.to(problem.dtype).replace(power=problem.power, validate=False, **model)  # type: ignore[arg-type]
     with full_precision(problem.device):
-        if precoder is None:
-            solution = Solution.from_coefficients(problem, claimed._streams())
-        else:
-            solution = Solution.from_precoder(problem, precoder)
-    solution.status = solution.status.where(claimed.status != Status.FAILED, int(Status.FAILED))
-    return solution
+        return Solution.from_solution(problem, claimed)

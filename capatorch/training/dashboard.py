@@ -20,19 +20,21 @@ from capatorch.solution import Solution
 from capatorch.training import figures
 from capatorch.training.batch import Batch
 from capatorch.training.evaluation import Scores
-from capatorch.training.merit import merit_label
+from capatorch.training.merit import Truths, merit_label
 from capatorch.training.rivals import Rivals
 
 SWEEP_POWERS = 5
 SWEEP_DROPS = 32
+# The exact solvers take far longer under uncertainty.
+UNCERTAIN_SWEEP_DROPS = 6
 MOST_BINS = 64
 
 
 class Dashboard:
     """Draws for one stage, "val" or "test", on examples that stay the same through a run."""
 
-    def __init__(self, stage: str, network: nn.Module, rivals: Rivals) -> None:
-        self._stage, self._network, self._rivals = stage, network, rivals
+    def __init__(self, stage: str, network: nn.Module, rivals: Rivals, truths: Truths) -> None:
+        self._stage, self._network, self._rivals, self._truths = stage, network, rivals, truths
         self._sweep: Batch | None = None
         self._merit_by_power: Tensor | None = None
         self._scene: Solution | None = None
@@ -48,11 +50,12 @@ class Dashboard:
         """
         if self._merit_by_power is None:
             with _never_fatal("the figure against power"):
-                self._sweep = self._sweep or _at_several_powers(batch[:SWEEP_DROPS])
-                self._merit_by_power = self._sweep.solve(self._network)[1].merit()
+                drops = SWEEP_DROPS if batch.problem.uncertainty is None else UNCERTAIN_SWEEP_DROPS
+                sweep = self._sweep = self._sweep or _at_several_powers(batch[:drops])
+                self._merit_by_power = sweep.deliver(sweep.solve(self._network), self._truths).merit()
         if self._scene is None and isinstance(batch.problem.links, Geometry):
             with _never_fatal("currents"):
-                self._scene = batch[:1].solve(self._network)[0][0]
+                self._scene = batch[:1].solve(self._network)[0]
 
     def write_layout(
         self, writer: SummaryWriter, scores: Scores, settings: Mapping[str, Any], headline: Sequence[str]
@@ -114,8 +117,8 @@ class Dashboard:
         return figures.merit_by_power(
             means(sweep.problem.power),
             means(merit),
-            {name: means(answer.merit) for name, answer in self._rivals.answers(sweep).items()},
-            label=merit_label(sweep.problem.objective),
+            {name: means(answer.merit) for name, answer in self._rivals.answers(sweep, self._truths).items()},
+            label=merit_label([sweep.problem]),
             on_aperture=isinstance(sweep.problem.links, Geometry),
         )
 

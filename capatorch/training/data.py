@@ -20,7 +20,15 @@ from capatorch.training.stream import BatchStream, FixedBatches, shuffled_slot
 from capatorch.uncertainty import draw_estimate
 
 TRAINING, VALIDATION, TEST = range(3)
-MODEL_SETTINGS = ("collusion", "cancels_interference", "artificial_noise", "objective")
+MODEL_SETTINGS = (
+    "collusion",
+    "cancels_interference",
+    "artificial_noise",
+    "objective",
+    "uncertainty",
+    "outage",
+    "constraints",
+)
 
 
 class BeamformingData(LightningDataModule):
@@ -171,7 +179,9 @@ class BeamformingData(LightningDataModule):
 
         def draw(number: int) -> Batch:
             generator = np.random.default_rng([TRAINING, rank, number, self._seed])
-            return self._observe(mixture.sample(self._batch_size, generator, self._dtype), generator)
+            return self._observe(
+                mixture.sample(self._batch_size, generator, self._dtype, scaled=True), generator
+            )
 
         return draw
 
@@ -220,6 +230,11 @@ class BeamformingData(LightningDataModule):
     def _observe(self, truth: Problem, generator: np.random.Generator) -> Batch:
         if not any(self._errors.values()):
             return Batch(truth)
+        if truth.uncertainty is not None:
+            raise ValueError(
+                "the drops have an uncertainty, and so are estimates already: leave out user_error and "
+                "eavesdropper_error"
+            )
         return Batch(draw_estimate(truth, **self._errors, seed=int(generator.integers(2**62))), truth)
 
     def _place(self) -> tuple[int, int]:

@@ -9,6 +9,9 @@ import numpy as np
 from capatorch._utils.arguments import one_of, positive_number, whole_number
 
 KINDS = ("uniform", "log_uniform", "choice")
+ERROR_LEVELS = [
+    f"uncertainty.{name}" for name in ("user_variance", "eavesdropper_variance", "users", "eavesdroppers")
+]
 
 # Takes a setting's name and one of its values, and turns a level such as "30 dBm" into a number.
 ReadLevel = Callable[[str, Any], Any]
@@ -22,7 +25,7 @@ class Distribution:
     """The values that the setting `name` takes.
 
     Args:
-        name: for messages, and for `read_level`.
+        name: for messages, and for `read_level`. A setting within another has a dotted one.
         given: what the config says.
         whole: draw integers, both ends included.
         nested: a value may be a mapping of further settings, as an objective is.
@@ -49,9 +52,11 @@ class Distribution:
             raise ValueError(f"{name}: {kind} needs a list of values, not {values!r}")
 
         def read(value: Any) -> Any:
+            if is_distribution(value):
+                return Distribution(name, value, whole=whole, nested=nested, read_level=read_level)
             if isinstance(value, Mapping):
                 return {
-                    key: Distribution(key, part, nested=True, read_level=read_level)
+                    key: Distribution(f"{name}.{key}", part, nested=True, read_level=read_level)
                     for key, part in sorted(value.items())
                 }
             return tuple(map(read, value)) if isinstance(value, list | tuple) else read_level(name, value)
@@ -59,15 +64,18 @@ class Distribution:
         self.values: list[Any] = list(map(read, values))
         if kind != "choice":
             self._settle_range(name, values)
+        numbers = all(isinstance(value, int | float) for value in self.extremes())
+        self.is_error_level = name in ERROR_LEVELS and numbers and not self.fixed
 
     @property
     def fixed(self) -> bool:
         return sum(1 for _ in self.extremes()) == 1
 
-    def draw(self, generator: np.random.Generator, count: int) -> list[Any]:
+    def draw(self, generator: np.random.Generator, count: int, drops: int = 0) -> list[Any]:
+        """`count` values. With `drops`, each error level within them is a column of that many."""
         if self.kind == "choice":
             chosen = [self.values[index] for index in generator.integers(len(self.values), size=count)]
-            return [draw_each(value, generator) if isinstance(value, dict) else value for value in chosen]
+            return [draw_each(value, generator, drops) for value in chosen]
         low, high = self.values
         end = high + 1 if self.whole else high
         if self.kind == "uniform":
@@ -79,7 +87,7 @@ class Distribution:
     def extremes(self) -> Iterator[Any]:
         """Every choice, or both ends of the range."""
         for value in self.values:
-            yield from extremes_of_each(value) if isinstance(value, dict) else [value]
+            yield from extremes_of_each(value)
 
     def _settle_range(self, name: str, given: Any) -> None:
         if all(isinstance(end, str) and "db" in end.lower() for end in given):
@@ -93,15 +101,27 @@ class Distribution:
             raise ValueError(f"{name}: {self.kind} needs [low, high] with low ≤ high, not {list(given)}")
 
 
-def draw_each(settings: Mapping[str, Distribution], generator: np.random.Generator) -> dict[str, Any]:
-    return {name: law.draw(generator, 1)[0] for name, law in settings.items()}
+def draw_each(value: Any, generator: np.random.Generator, drops: int = 0) -> Any:
+    """`value`, with a draw in place of each distribution within it."""
+    if isinstance(value, Distribution):
+        if drops and value.is_error_level:
+            return np.array(value.draw(generator, drops), dtype=float)[:, None]
+        return value.draw(generator, 1, drops)[0]
+    if isinstance(value, dict):
+        return {name: draw_each(part, generator, drops) for name, part in value.items()}
+    return tuple(draw_each(part, generator, drops) for part in value) if isinstance(value, tuple) else value
 
 
-def extremes_of_each(settings: Mapping[str, Distribution]) -> Iterator[dict[str, Any]]:
-    """All settings at their first extreme, and then one at a time at each other."""
-    extremes = {name: list(law.extremes()) for name, law in settings.items()}
-    first = {name: values[0] for name, values in extremes.items()}
-    yield first
-    for name, values in extremes.items():
-        for value in values[1:]:
-            yield first | {name: value}
+def extremes_of_each(value: Any) -> Iterator[Any]:
+    """`value` with all its distributions at their first extreme, and then one at a time at each other."""
+    if isinstance(value, Distribution):
+        yield from value.extremes()
+    elif isinstance(value, tuple):
+        yield from (tuple(parts.values()) for parts in extremes_of_each(dict(enumerate(value))))
+    elif isinstance(value, dict):
+        extremes = {name: list(extremes_of_each(part)) for name, part in value.items()}
+        first = {name: values[0] for name, values in extremes.items()}
+        yield first
+        yield from (first | {name: other} for name, values in extremes.items() for other in values[1:])
+    else:
+        yield value

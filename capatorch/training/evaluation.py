@@ -8,23 +8,15 @@ import torch
 from torch import Tensor, nn
 
 from capatorch.nn.unrolled import UnrolledFPBCD
-from capatorch.objectives import MinPower, SumRate
-from capatorch.training.batch import Batch
-from capatorch.training.merit import LABELS, merit_label
+from capatorch.objectives import SumRate
+from capatorch.training.batch import Batch, Figures
+from capatorch.training.merit import Truths, has_floors
 from capatorch.training.network import recorded_tweaks
 from capatorch.training.processes import from_all_processes
 from capatorch.training.rivals import Rivals
 
 # A reference that gets next to nothing on one drop must not flatten a histogram.
 LARGEST_BINNED_SHARE = 3.0
-
-
-class Figures(NamedTuple):
-    """What one solver delivers on D drops, each [D] and on the CPU. See `Delivery`."""
-
-    wssr: Tensor
-    merit: Tensor
-    meets_floors: Tensor
 
 
 class Scores(NamedTuple):
@@ -34,23 +26,22 @@ class Scores(NamedTuple):
         network: the figures of the module in training.
         rivals: those of each fixed solver. The first is the reference that shares are taken of.
         by_layer: [D, L + 1], an unrolled network's WSSR on the problem it saw, from the start on.
+            None under uncertainty, where that is not what is delivered.
         tweaks: the logarithms of the learned factors, by name.
-        labels: what the merit is, for each objective among the drops.
+        only_sum_rate: whether the merit is the WSSR on every drop.
+        has_floors: whether some drop has a floor to miss.
     """
 
     network: Figures
     rivals: dict[str, Figures]
     by_layer: Tensor | None
     tweaks: dict[str, Tensor]
-    labels: frozenset[str]
+    only_sum_rate: bool
+    has_floors: bool
 
     @property
     def reference(self) -> str:
         return next(iter(self.rivals))
-
-    @property
-    def only_sum_rate(self) -> bool:
-        return self.labels == {LABELS[SumRate]}
 
     @property
     def shares(self) -> Tensor:
@@ -70,15 +61,14 @@ class Scores(NamedTuple):
             f"{stage}/share_first_percentile": self.shares.kthvalue(1 + (len(self.shares) - 1) // 100).values,
             f"{stage}/num_drops": torch.tensor(len(self.shares)),
         }
-        has_floors = LABELS[MinPower] in self.labels
-        if has_floors:
+        if self.has_floors:
             values[f"{stage}/floors_met"] = self.network.meets_floors.mean()
         for name, rival in self.rivals.items():
             values[f"{stage}_wssr_of/{name}"] = rival.wssr.mean()
             values[f"{stage}_share_of/{name}"] = share(merit, rival.merit.mean())
             if not self.only_sum_rate:
                 values[f"{stage}_objective_of/{name}"] = rival.merit.mean()
-            if has_floors:
+            if self.has_floors:
                 values[f"{stage}_floors_met_of/{name}"] = rival.meets_floors.mean()
         for layer, wssr in enumerate(() if self.by_layer is None else self.by_layer.nanmean(0)):
             values[f"{stage}_wssr_by_layer/{layer}"] = wssr
@@ -91,18 +81,19 @@ def share(merit: Tensor, reference: Tensor) -> Tensor:
     return torch.where(merit == reference, 1.0, ratio)
 
 
-def score_batch(network: nn.Module, rivals: Rivals, batch: Batch, num_batches: int) -> Scores:
+def score_batch(network: nn.Module, rivals: Rivals, batch: Batch, truths: Truths, num_batches: int) -> Scores:
+    problem = batch.problem
     with recorded_tweaks(network) as tweaks:
-        solution, delivery = batch.solve(network, history=isinstance(network, UnrolledFPBCD))
+        solution = batch.solve(
+            network, history=isinstance(network, UnrolledFPBCD) and problem.uncertainty is None
+        )
     return Scores(
-        Figures(*map(_to_host, (delivery.wssr, delivery.merit(), delivery.meets_floors()))),
-        {
-            name: Figures(*map(_to_host, (answer.wssr, answer.merit, answer.meets_floors)))
-            for name, answer in rivals.answers(batch, num_batches).items()
-        },
+        Figures.of(batch.deliver(solution, truths)),
+        rivals.answers(batch, truths, num_batches),
         None if solution.history is None else _to_host(solution.history),
         {name: _to_host(torch.cat(values)) for name, values in tweaks.items()},
-        frozenset([merit_label(delivery.objective)]),
+        type(problem.objective) is SumRate and not has_floors(problem),
+        has_floors(problem),
     )
 
 
@@ -121,7 +112,8 @@ def gather(own: Sequence[Scores]) -> Scores:
         {name: _join([scores.rivals[name] for scores in batches]) for name in names},
         torch.cat(histories) if comparable else None,
         {name: torch.cat(values) for name, values in tweaks.items()},
-        frozenset().union(*(scores.labels for scores in batches)),
+        all(scores.only_sum_rate for scores in batches),
+        any(scores.has_floors for scores in batches),
     )
 
 

@@ -8,8 +8,6 @@ from torch import Tensor, nn
 
 from capatorch._utils.arguments import one_of, positive_number
 from capatorch._utils.tensors import abs2, safe_sqrt
-from capatorch.metrics import beam_power
-from capatorch.problem import Problem
 from capatorch.solution import Solution
 from capatorch.training.batch import Batch
 from capatorch.training.merit import Delivery
@@ -19,7 +17,7 @@ HALF_SERVED = 0.1
 
 
 class Attempt(NamedTuple):
-    """The network's solution of a batch. `batch.answer(target)` solves it with the target, once."""
+    """The network's solution of a batch. `batch.solution_of(target)` solves it with the target, once."""
 
     batch: Batch
     solution: Solution
@@ -32,31 +30,36 @@ def relative_wssr(wssr: Tensor) -> Tensor:
     return wssr / (wssr.detach() + 1)
 
 
-def current_distance(problem: Problem, streams: Tensor, target: Tensor) -> Tensor:
+def current_distance(solution: Solution, target: Solution) -> Tensor:
     """Σ_k min over φ of ∫|J_k − exp(jφ) J*_k|² / P: [...], from 0 to 2 for currents within the budget.
 
-    Columns after the K beams are artificial noise, which is compared at its best rotation.
+    A user's several streams, and the artificial noise, are compared at their best rotation.
     """
-    budget, users = problem.power[..., None, None], problem.num_users
-    fields, target_fields = problem.gram @ streams / budget, problem.gram @ target / budget
-    overlaps = torch.linalg.vecdot(target[..., :users], fields[..., :users], dim=-2)
-    overlap = safe_sqrt(abs2(overlaps)).sum(-1)
-    if min(streams.shape[-1], target.shape[-1]) > users:
-        overlap = overlap + torch.linalg.svdvals(target[..., users:].mH @ fields[..., users:]).sum(-1)
-    return beam_power(streams, fields).sum(-1) + beam_power(target, target_fields).sum(-1) - 2 * overlap
+    problem = target.problem
+    if target._is_within_span and solution._has_receivers_of(problem):
+        products = target._streams().mH @ problem.gram @ solution._streams()
+    else:
+        products = target._transmission().inner(solution._transmission())
+    overlaps, beams = products / problem.power[..., None, None], problem.num_user_streams
+    by_user = (
+        overlaps[..., :beams, :beams]
+        .unflatten(-2, (-1, problem.streams))
+        .unflatten(-1, (-1, problem.streams))
+    )
+    own = by_user.diagonal(dim1=-4, dim2=-2).movedim(-1, -3)
+    overlap = (
+        (safe_sqrt(abs2(own)) if problem.streams == 1 else torch.linalg.svdvals(own))
+        .flatten(len(problem.batch_shape))
+        .sum(-1)
+    )
+    if min(overlaps.shape[-2:]) > beams:
+        overlap = overlap + torch.linalg.svdvals(overlaps[..., beams:, beams:]).sum(-1)
+    powers = sum(each.power.sum(-1) + each.artificial_noise_power for each in (solution, target))
+    return powers / problem.power - 2 * overlap
 
 
 def _distance(attempt: Attempt) -> Tensor:
-    problem, solution = attempt.batch.problem, attempt.solution
-    streams, target = solution._streams(), attempt.batch.answer(attempt.target).streams
-    if solution.problem is not problem or target.shape[-2] != streams.shape[-2]:
-        raise ValueError("the loss 'distance' needs solutions for the receivers of the problem given")
-    distance = current_distance(problem, streams, target)
-    if solution.given_precoder is None:
-        return distance
-    # The part of a precoder that no receiver hears is distance too.
-    heard = beam_power(streams, problem.gram @ streams).sum(-1)
-    return distance + (attempt.delivery.power - heard) / problem.power
+    return current_distance(attempt.solution, attempt.batch.solution_of(attempt.target))
 
 
 def served_mismatch(power: Tensor, target_power: Tensor) -> Tensor:
@@ -70,9 +73,7 @@ def served_mismatch(power: Tensor, target_power: Tensor) -> Tensor:
 
 
 def _served(attempt: Attempt) -> Tensor:
-    problem = attempt.batch.problem
-    target = attempt.batch.answer(attempt.target).streams[..., : problem.num_users]
-    return served_mismatch(attempt.solution.power, beam_power(target, problem.gram @ target).relu())
+    return served_mismatch(attempt.solution.power, attempt.batch.solution_of(attempt.target).power)
 
 
 TERMS: dict[str, Callable[[Attempt], Tensor]] = {

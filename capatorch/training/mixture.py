@@ -13,8 +13,8 @@ from capatorch._utils.class_paths import import_class, instantiate, is_class_pat
 from capatorch._utils.levels import Kind, parse_level
 from capatorch.problem import Problem
 from capatorch.scenarios import BaseScenario, FadingScenario, Scenario
-from capatorch.scenarios.base import read_setting
-from capatorch.scenarios.sampling import is_scenario, sample_from
+from capatorch.scenarios.base import NESTED, read_setting
+from capatorch.scenarios.sampling import is_scenario, sample_from, try_out
 from capatorch.training.batch import one_batch_axis
 from capatorch.training.distributions import Distribution, draw_each, extremes_of_each, is_distribution
 
@@ -32,7 +32,7 @@ LEVELS: dict[str, tuple[Kind, ...]] = {
 class GivenScenario:
     """One part of a mixture: an object with `sample`, which is used as it is."""
 
-    proportion = 1.0
+    proportion, batch_scale = 1.0, 1.0
 
     def __init__(self, scenario: Any) -> None:
         if not is_scenario(scenario):
@@ -40,22 +40,23 @@ class GivenScenario:
                 "scenario must be an object with a method `sample`, the settings of one, a Problem "
                 f"or a Dataset, not {scenario!r:.80}"
             )
-        self._scenario = scenario
+        self.scenario = scenario
 
     def sample(self, count: int, generator: np.random.Generator, dtype: torch.dtype) -> Problem:
         seed = int(generator.integers(2**62))
-        return one_batch_axis(sample_from(self._scenario, count, seed=seed, dtype=dtype))
+        return one_batch_axis(sample_from(self.scenario, count, seed=seed, dtype=dtype))
 
 
 class RandomScenario:
     """One part of a mixture: a class and its settings, which are drawn anew for each batch.
 
-    Random weights are drawn for each sample, and so is the power of our own two classes.
+    Random weights are drawn for each sample, and so are the power and the error levels of our own classes.
     """
 
     def __init__(self, given: Mapping[str, Any]) -> None:
         settings = dict(given)
         self.proportion = positive_number("proportion", settings.pop("proportion", 1.0))
+        self.batch_scale = positive_number("batch_scale", settings.pop("batch_scale", 1.0))
         if "class_path" in settings:
             self._class, title = import_class(settings.pop("class_path")), given["class_path"]
             settings = dict(settings.pop("init_args", None) or {}) | settings
@@ -72,11 +73,14 @@ class RandomScenario:
         self._settings = {name: self._law(name, settings[name]) for name in sorted(settings)}
         # Built at every choice and range end now, so that no mistake waits an hour to show.
         built = [self._build(ends, np.random.default_rng(0)) for ends in extremes_of_each(self._settings)]
+        for each in built:
+            try_out(each.scenario)
         labels_drawn = "collusion" in settings and "random" in self._settings["collusion"].values
         self._constant = built[0] if len(built) == 1 and not labels_drawn else None
 
     def sample(self, count: int, generator: np.random.Generator, dtype: torch.dtype) -> Problem:
-        scenario = self._constant or self._build(draw_each(self._settings, generator), generator)
+        drops = count if self._ours else 0
+        scenario = self._constant or self._build(draw_each(self._settings, generator, drops), generator)
         problem = scenario.sample(count, generator, dtype)
         power, weights = self._settings.get("power") if self._ours else None, None
         if self._weight_rules is not None and "random" in self._weight_rules.values:
@@ -91,6 +95,8 @@ class RandomScenario:
         if settings.get("collusion") == "random" and "num_eavesdroppers" in self._parameters:
             count = settings.get("num_eavesdroppers", self._parameters["num_eavesdroppers"].default)
             settings = settings | {"collusion": _random_coalitions(count, generator)}
+        if "uncertainty" in settings and settings["uncertainty"] is None and "outage" in settings:
+            settings = settings | {"outage": None}
         return GivenScenario(instantiate(self._class, settings))
 
     def _law(self, name: str, given: Any) -> Distribution:
@@ -108,12 +114,12 @@ class RandomScenario:
         ):
             (ends,) = given.values()
             whole = isinstance(ends, list | tuple) and all(isinstance(end, int) for end in ends)
-        nested = not self._ours or name == "objective"
+        nested = not self._ours or name in ("objective", *NESTED)
         return Distribution(name, given, whole=whole, nested=nested, read_level=self._read_level)
 
     def _read_level(self, name: str, value: Any) -> Any:
         value = read_setting(self._class, name, value)
-        for kind in LEVELS.get(name, ()):
+        for kind in LEVELS.get(name.rpartition(".")[2], ()):
             with contextlib.suppress(ValueError):
                 return parse_level(name, value, kind)
         return value
@@ -133,10 +139,12 @@ class Mixture:
         proportions = np.array([part.proportion for part in self._parts])
         self._chances = proportions / proportions.sum()
 
-    def sample(self, count: int, generator: np.random.Generator, dtype: torch.dtype) -> Problem:
-        return self._parts[generator.choice(len(self._parts), p=self._chances)].sample(
-            count, generator, dtype
-        )
+    def sample(
+        self, count: int, generator: np.random.Generator, dtype: torch.dtype, *, scaled: bool = False
+    ) -> Problem:
+        """With `scaled`, `count` is multiplied by the part's `batch_scale`."""
+        part = self._parts[generator.choice(len(self._parts), p=self._chances)]
+        return part.sample(max(1, round(count * part.batch_scale)) if scaled else count, generator, dtype)
 
 
 def with_class_path(given: Any) -> Any:

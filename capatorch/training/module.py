@@ -28,6 +28,7 @@ from capatorch.training.dashboard import Dashboard
 from capatorch.training.data import BeamformingData
 from capatorch.training.evaluation import Scores, gather, score_batch
 from capatorch.training.losses import RATE_TERMS, TERMS, Attempt, loss_weights
+from capatorch.training.merit import Truths
 from capatorch.training.rivals import DEFAULT_BASELINES, Baselines, Rivals
 from capatorch.training.schedule import warmup_cosine
 
@@ -37,10 +38,12 @@ class BeamformingModule(LightningModule):
 
     No labels are needed: the default loss is the problem's objective, which for the sum rate $R$ is
     $-R / (R + 1)$ with no gradient through the divisor. Losses and scores are computed from the returned
-    currents, scaled down to the budget, and never from the rates that a module reports.
+    currents, scaled down to the budget, and never from the rates that a module reports. Under uncertainty
+    they are what those currents deliver on fresh truths.
 
     A fixed solver is a module, a name such as "accelerated", a network's file, a class path, or a
-    mapping with `class_path`, `init_args` and `weights`.
+    mapping with `class_path`, `init_args` and `weights`. Two more names are "untrained", for the network
+    with neutral tweaks, and "nominal", for `AcceleratedFP` trusting the estimate.
 
     Args:
         solver: the network, which is trained in place. It gets problems with one batch axis. A frozen
@@ -57,6 +60,9 @@ class BeamformingModule(LightningModule):
         baselines: further fixed solvers to score on the same drops, in a list or by names of your choice.
         figure_interval: draw TensorBoard's figures at both ends of a run and every so many epochs; 0
             draws none.
+        num_draws: under uncertainty, the fresh truths for each drop in the loss. By default 32 for the mean
+            rate, and 8 / outage for an outage rate.
+        num_evaluation_draws: the same in validation and tests, where every solver and epoch gets the same.
 
     Examples:
         >>> from capatorch.training import BeamformingModule
@@ -78,6 +84,8 @@ class BeamformingModule(LightningModule):
         reference: SolverSpec = "multistart",
         baselines: Baselines = DEFAULT_BASELINES,
         figure_interval: int = 5,
+        num_draws: int | None = None,
+        num_evaluation_draws: int = 1000,
     ) -> None:
         super().__init__()
         if not isinstance(solver, nn.Module):
@@ -90,6 +98,8 @@ class BeamformingModule(LightningModule):
         self._max_gradient_norm = positive_number("max_gradient_norm", max_gradient_norm)
         self._detach_features = detach_features
         self._figure_interval = whole_number("figure_interval", figure_interval, 0)
+        self._num_draws = None if num_draws is None else whole_number("num_draws", num_draws, 1)
+        self._num_evaluation_draws = whole_number("num_evaluation_draws", num_evaluation_draws, 1)
         self._rivals = Rivals(solver, reference, baselines, target)
         network.unfreeze(solver)
         self.solver = solver.train()
@@ -110,7 +120,9 @@ class BeamformingModule(LightningModule):
 
     def setup(self, stage: str) -> None:
         self._stage = "test" if stage == "test" else "val"
-        self._dashboard = Dashboard(self._stage, self.solver, self._rivals)
+        self._dashboard = Dashboard(
+            self._stage, self.solver, self._rivals, Truths(self._num_evaluation_draws)
+        )
         self._logged_step: int | None = None
         if stage == "fit" and self.loggers and not self.trainer.fast_dev_run:  # type: ignore[attr-defined]
             # Lightning's check before training, on all validation drops, is the curves' point at step 0.
@@ -146,7 +158,10 @@ class BeamformingModule(LightningModule):
     def training_step(self, batch: Batch | Problem) -> Tensor:
         batch = as_batch(batch)
         with network.detached_features(self.solver) if self._detach_features else nullcontext():
-            solution, delivery = batch.solve(self.solver)
+            solution = batch.solve(self.solver)
+        # From torch's generator, whose state checkpoints keep.
+        seed = 0 if batch.problem.uncertainty is None else int(torch.randint(2**62, ()))
+        delivery = batch.deliver(solution, Truths(self._num_draws, seed, smooth=True))
         target = self._rivals.target(self._total_steps * len(batch.problem))
         attempt = Attempt(batch, solution, delivery, target)
         with full_precision(batch.problem.device):
@@ -201,7 +216,9 @@ class BeamformingModule(LightningModule):
         with torch.inference_mode(False), torch.no_grad():
             batch = as_batch(batch)
             if len(batch.problem):
-                self._scores.append(score_batch(self.solver, self._rivals, batch, self._num_batches))
+                number = len(self._scores) * self.trainer.world_size + self.global_rank
+                truths = Truths(self._num_evaluation_draws, seed=number)
+                self._scores.append(score_batch(self.solver, self._rivals, batch, truths, self._num_batches))
                 if self._figures_due():
                     self._dashboard.solve_examples(batch)
 

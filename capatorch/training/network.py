@@ -15,6 +15,8 @@ from capatorch.nn.unrolled import UnrolledFPBCD
 from capatorch.nn.weights_file import weights_record
 
 FACTORS = ("interference", "leakage", "power")
+# Of a tweak with more, only those three are logged: hundreds of histograms would slow every validation.
+MOST_OUTPUTS_LOGGED = 8
 
 # The arguments that a config gave a user's class, or None for a module that was handed in.
 InitArgs = Mapping[str, Any] | None
@@ -80,7 +82,8 @@ def recorded_tweaks(network: nn.Module) -> Iterator[dict[str, list[Tensor]]]:
 
     def record(layer: int, output: Any) -> None:
         if isinstance(output, Tensor) and output.ndim > 1 and output.is_floating_point():
-            for index, values in enumerate(output.unbind(-1)):
+            shown = output if output.shape[-1] <= MOST_OUTPUTS_LOGGED else output[..., : len(FACTORS)]
+            for index, values in enumerate(shown.unbind(-1)):
                 factor = FACTORS[index] if index < len(FACTORS) else f"output_{index + 1}"
                 seen[f"layer_{layer}_{factor}"].append(values.detach().flatten())
 

@@ -8,15 +8,30 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import nn
 
+from capatorch.problem import Problem
 from capatorch.registry import SolverSpec, build_solver
-from capatorch.solvers.base import is_built_in
+from capatorch.solution import Solution
+from capatorch.solvers.accelerated import AcceleratedFP
+from capatorch.solvers.base import IgnoredUncertaintyWarning, is_built_in
 from capatorch.solvers.compiling import with_kernels
-from capatorch.training.batch import Answer, Batch
+from capatorch.training.batch import Batch, Figures
+from capatorch.training.merit import Truths
 
 DEFAULT_BASELINES = ("fpbcd", "zf")
 DROPS_WORTH_KERNELS = 20_000
 
 Baselines = Sequence[SolverSpec] | Mapping[str, SolverSpec]
+
+
+class Nominal(nn.Module):
+    """The best design for the estimate, as if it were the truth."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.solver = AcceleratedFP()
+
+    def forward(self, problem: Problem) -> Solution:
+        return self.solver(problem.replace(uncertainty=None, validate=False))
 
 
 class Rivals:
@@ -59,12 +74,16 @@ class Rivals:
         """
         return self._native_target if total >= DROPS_WORTH_KERNELS else self._target
 
-    def answers(self, batch: Batch, num_batches: int = 1) -> dict[str, Answer]:
+    def answers(self, batch: Batch, truths: Truths, num_batches: int = 1) -> dict[str, Figures]:
         """For one of `num_batches` such batches. A baseline that cannot serve its model leaves the run."""
-        answers: dict[str, Answer] = {}
+        answers: dict[str, Figures] = {}
         for name, solver in list(self.solvers.items()):
             try:
-                answers[name] = batch.answer(solver, num_batches * len(batch.problem))
+                with warnings.catch_warnings():
+                    if answers:
+                        # Trusting the estimate is what such a baseline is there to show.
+                        warnings.simplefilter("ignore", IgnoredUncertaintyWarning)
+                    answers[name] = batch.figures_of(solver, truths, num_batches * len(batch.problem))
             except (ValueError, NotImplementedError) as error:
                 # In the paper's model, the error of a user's solver is more likely a fault than a refusal.
                 if not answers or (batch.problem.is_paper_model and not is_built_in(solver)):
@@ -79,7 +98,14 @@ class Rivals:
         for known, solver in self._built:
             if known == spec:
                 return solver
-        solver = build_solver(spec)
+        if spec == "untrained":
+            if not hasattr(self._network, "untrained"):
+                raise ValueError(
+                    f"the solver 'untrained' needs an UnrolledFPBCD, not a {type(self._network).__name__}"
+                )
+            solver = self._network.untrained()  # type: ignore[operator]
+        else:
+            solver = Nominal() if spec == "nominal" else build_solver(spec)
         if set(solver.parameters()) & set(self._network.parameters()):
             # It stands for the network as it is now, and must not learn along.
             solver = copy.deepcopy(solver)

@@ -118,22 +118,40 @@ def test_a_damaged_or_misplaced_point_is_solved_again(tmp_path, solved, damage):
 def test_a_newer_point_is_refused_and_kept(tmp_path):
     run(tmp_path)
     path = next(tmp_path.glob("points/*"))
-    path.write_text('{"version": 3}')
-    with pytest.raises(ValueError, match=r"version 3.*upgrade"):
+    path.write_text('{"version": 4}')
+    with pytest.raises(ValueError, match=r"version 4.*upgrade"):
         run(tmp_path)
-    assert path.read_text() == '{"version": 3}'
+    assert path.read_text() == '{"version": 4}'
 
 
 @pytest.mark.parametrize(
     ("version", "expected"),
     [
-        (1, ([1.5, 0.25], [0, 2], [1.5, 0.25], "sum_rate")),
-        (2, ([1.5, 0.25], [0, 5], [-2.0, -10.0], "min_power")),
+        (1, ([1.5, 0.25], [0, 2], [1.5, 0.25], "sum_rate", {}, False)),
+        (2, ([1.5, 0.25], [0, 5], [-2.0, -10.0], "min_power", {}, False)),
+        (
+            3,
+            (
+                [1.5, 0.25],
+                [0, 1],
+                [1.5, 0.25],
+                "sum_rate",
+                {"mean_rate": [3, 1], "outage_rate": [1.5, 0.25], "outage_probability": [0.1, 0.5]},
+                True,
+            ),
+        ),
     ],
 )
 def test_a_point_of_each_version_reads(version, expected):
     path = Path(__file__).parent / "samples" / f"point_v{version}.json"
     assert read_point(path, json.loads(path.read_text())["identity"]) == expected
+
+
+def test_scenarios_and_solvers_keep_the_fingerprints_of_earlier_releases():
+    floors = ct.FadingScenario(num_users=2, objective="min_power", floors=1)
+    assert fingerprint(ct.Scenario()) == "4dccdcb818706ebc7cbda9bef035ab7c"
+    assert fingerprint(ct.AcceleratedFP()) == "d3cf14349c9377fd7aedb7c7023a757c"
+    assert fingerprint(floors) == "422ecab8cac6ef391b425c39271b507f"
 
 
 def test_a_compiled_solver_resumes_the_points_of_an_eager_one():

@@ -17,21 +17,23 @@ def test_distance_is_that_of_the_precoders_at_the_best_phases(problem):
     turns = np.exp(2j * np.pi * np.linspace(0, 1, 4000))[:, None, None, None]
     gaps = np.abs(ours.precoder().cpu().numpy() - turns * theirs.precoder().cpu().numpy()) ** 2
     expected = gaps.sum(-2).min(0).sum(-1) / problem.power.cpu().numpy()
-    distance = current_distance(problem, ours.coefficients, theirs.coefficients)
+    distance = current_distance(ours, theirs)
     np.testing.assert_allclose(distance.cpu(), expected, atol=1e-5)
 
 
 def test_distance_is_blind_to_each_beams_phase(problem):
-    target = ct.RZF()(problem).coefficients
-    turned = target * torch.exp(1j * torch.arange(3, dtype=torch.float64, device=problem.device))
-    assert current_distance(problem, turned, target).abs().max() < 1e-12
+    target = ct.RZF()(problem)
+    turned = target.coefficients * torch.exp(1j * torch.arange(3, dtype=torch.float64, device=problem.device))
+    assert current_distance(ct.Solution.from_coefficients(problem, turned), target).abs().max() < 1e-12
 
 
 def test_distance_has_a_true_gradient_at_a_silent_target(problem):
     target = ct.RZF()(problem).coefficients * torch.tensor([1, 0, 1], device=problem.device)
-    start = ct.MRT()(problem).coefficients.clone().requires_grad_()
+    start, solution = (ct.MRT()(problem).coefficients / 2).requires_grad_(), ct.Solution.from_coefficients
     assert torch.autograd.gradcheck(
-        lambda ours: current_distance(problem, ours, target), start, fast_mode=True
+        lambda ours: current_distance(solution(problem, ours), solution(problem, target)),
+        start,
+        fast_mode=True,
     )
 
 
@@ -45,7 +47,7 @@ def test_a_mix_is_the_weighted_sum_of_its_terms():
     batch = next(iter(small_data().train_dataloader()))
     module = small_module(loss={"wssr": 0.5, "relative_wssr": 2, "distance": 3}, target="zf")
     solution = module.solver(batch.problem)
-    distance = current_distance(batch.problem, solution.coefficients, ct.ZF()(batch.problem).coefficients)
+    distance = current_distance(solution, ct.ZF()(batch.problem))
     expected = -0.5 * solution.wssr - 2 * solution.wssr / (solution.wssr + 1) + 3 * distance
     torch.testing.assert_close(module.training_step(batch), expected.mean())
 

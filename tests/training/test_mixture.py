@@ -115,3 +115,9 @@ def test_a_range_of_decibels_is_uniform_in_decibels(law):
     (problem,) = draw(FADING | {"power": {law: ["-10 dBm", "30 dBm"]}, "noise": "-90dBm"}, 1, 2000)
     assert stats.kstest(10 * problem.power.log10().numpy(), stats.uniform(-40, 40).cdf).pvalue > 0.01
     assert problem.noise.max().item() == pytest.approx(1e-12, abs=0)
+
+
+def test_a_costly_part_can_train_on_smaller_batches():
+    scenario = [FADING, FADING | {"num_users": 1, "batch_scale": 0.25}]
+    assert {(problem.num_users, len(problem)) for problem in draw(scenario, 12, 8)} == {(2, 8), (1, 2)}
+    assert sum(len(batch.problem) for batch in BeamformingData(scenario).val_dataloader()) == 256

@@ -33,10 +33,10 @@ def test_training_beats_the_untrained_network_on_unseen_drops(device):
 
 def test_the_distance_loss_draws_the_network_towards_its_target():
     module, problem = small_module(loss="distance", target="zf", learning_rate=0.05), UNSEEN.sample(200)
-    target = ct.ZF()(problem).coefficients
-    before = current_distance(problem, module(problem).coefficients, target).mean()
+    target = ct.ZF()(problem)
+    before = current_distance(module(problem), target).mean()
     small_trainer().fit(module, small_data(batch_size=32, batches_per_epoch=20))
-    assert current_distance(problem, module(problem).coefficients, target).mean() < 0.9 * before
+    assert current_distance(module(problem), target).mean() < 0.9 * before
 
 
 def test_training_on_estimates_delivers_more_than_training_on_the_truth():

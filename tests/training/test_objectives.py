@@ -10,7 +10,7 @@ from capatorch.objectives import Custom, EnergyEfficiency, MaxMin, MinPower, Pro
 from capatorch.training.batch import Batch
 from capatorch.training.evaluation import share
 from capatorch.training.losses import current_distance
-from capatorch.training.merit import FLOOR_MARGIN
+from capatorch.training.merit import FLOOR_MARGIN, Truths
 from tests.training.small_runs import SCENARIO, Regularizer, small_data, small_trainer, weights_of
 from tests.training.test_own_modules import module_of, validate
 
@@ -66,7 +66,8 @@ def test_an_insecure_user_still_gives_a_gradient(objective):
         [[[1.0, 0.0]]], [[[1.0, 1.0]]], power=10.0, noise=1.0, objective=objective
     )
     precoder = torch.tensor([[1.0], [0.5]], dtype=torch.double, requires_grad=True)
-    _, delivery = Batch(problem).solve(Given(precoder))
+    batch = Batch(problem)
+    delivery = batch.deliver(batch.solve(Given(precoder)), Truths())
     assert delivery.wssr == delivery.merit() == 0
     delivery.utility(relative=True).backward()
     assert precoder.grad[1] < -0.01, "the second antenna reaches only the eavesdropper"
@@ -86,7 +87,7 @@ def test_a_missed_floor_loses_to_any_power_that_meets_it():
     ranked = [(0.3, 1.1), (4.0, 5.9), (0.25, 0.99), (1e-9, 1e-9)]
     losses = [module_of(Powers(*powers)).training_step(batch).item() for powers in ranked]
     assert losses == sorted(losses)
-    merits = [batch.answer(Powers(*powers)).merit.item() for powers in ranked]
+    merits = [batch.figures_of(Powers(*powers), Truths()).merit.item() for powers in ranked]
     assert merits == pytest.approx([10 * math.log10(10 / 1.4), 10 * math.log10(10 / 9.9), 0, 0])
 
 
@@ -95,7 +96,8 @@ def test_a_missed_floor_loses_to_any_power_that_meets_it():
 )
 def test_a_failed_sample_never_wins(objective):
     batch = Batch(APART.replace(objective=objective))
-    assert batch.answer(Powers(math.nan, 1.0)).merit < batch.answer(Powers(2.0, 2.0)).merit
+    failed, worked = (batch.figures_of(Powers(first, 2.0), Truths()) for first in (math.nan, 2.0))
+    assert failed.merit < worked.merit
 
 
 def test_shares_above_one_mean_better_whatever_the_sign():
@@ -113,11 +115,15 @@ def test_scores_are_of_the_objective():
 def test_the_distance_of_artificial_noise_is_blind_to_its_rotation():
     problem = ct.FadingScenario(num_users=2, num_eavesdroppers=2, artificial_noise=True).sample(3)
     draw = {"dtype": torch.cdouble, "generator": torch.Generator().manual_seed(0)}
-    streams = torch.randn(3, 4, 4, **draw)
+    streams = torch.randn(3, 4, 4, **draw) / 20
     rotation = torch.block_diag(torch.eye(2), torch.linalg.qr(torch.randn(2, 2, **draw)).Q)
-    assert current_distance(problem, streams @ rotation, streams).abs().max() < 1e-9
+    whole, turned, beams = (
+        ct.Solution.from_coefficients(problem, each)
+        for each in (streams, streams @ rotation, streams[..., :2])
+    )
+    assert current_distance(turned, whole).abs().max() < 1e-9
     noise_power = (problem.channels.mH @ streams[..., 2:]).abs().square().sum((1, 2))
-    torch.testing.assert_close(current_distance(problem, streams[..., :2], streams), noise_power / 10)
+    torch.testing.assert_close(current_distance(beams, whole), noise_power / 10)
 
 
 def test_a_baseline_that_cannot_serve_the_model_is_left_out(recwarn):

@@ -13,6 +13,7 @@ import capatorch as ct
 from capatorch.registry import build_solver
 from capatorch.training import BeamformingModule
 from capatorch.training.batch import Batch
+from capatorch.training.merit import Truths
 from tests.training.small_runs import Regularizer, events, small_data, small_trainer
 
 SCENARIO = ct.FadingScenario(num_users=3, num_eavesdroppers=1, num_antennas=6, power=100.0)
@@ -106,7 +107,9 @@ def test_a_solver_that_overrides_forward_is_scored_again():
 def test_a_design_for_other_receivers_is_scored_on_the_given_ones():
     problem = ct.Scenario(num_users=2, num_eavesdroppers=1, power=1e-2).sample(3)
     robust = Cheat(lambda _, problem: ct.RZF()(ct.with_sigma_points(problem, 0.5)))
-    torch.testing.assert_close(Batch(problem).answer(robust).wssr, robust(problem).evaluate(problem).wssr)
+    torch.testing.assert_close(
+        Batch(problem).figures_of(robust, Truths()).wssr, robust(problem).evaluate(problem).wssr
+    )
 
 
 def test_the_unheard_part_of_a_precoder_counts_as_distance():
