@@ -1,4 +1,4 @@
-"""`capatorch demo`: solve the paper's scenario with every solver, then train a small network."""
+"""`capatorch demo`: solve the paper's scenario with every solver, then train a robust network."""
 
 import argparse
 import time
@@ -13,7 +13,10 @@ from capatorch.cli.fit import fit, lightning_for_users, say_where
 from capatorch.problem import Problem
 from capatorch.registry import SOLVERS
 from capatorch.scenarios import Scenario
+from capatorch.solution import Solution
+from capatorch.solvers.accelerated import AcceleratedFP
 from capatorch.training.command_line import TrainingCLI
+from capatorch.training.rivals import Nominal
 
 # Fixed widths, so that each row can be printed as soon as its solver is done.
 ROW = "{:<26}  {:>8}  {:>8}  {:>10}  {:>10}"
@@ -28,7 +31,11 @@ LABELS = {
     "pretrained": "Unrolled, pretrained",
     "plain": "Unrolled, pretrained plain",
 }
-STEPS_PER_EPOCH = 100
+ROBUST_ROW = "{:<30}  {:>11}  {:>9}  {:>10}"
+ROBUST_HEADER = ROBUST_ROW.format("Solver", "Outage WSSR", "Mean WSSR", "Problems/s")
+STEPS_PER_EPOCH = 20
+# AcceleratedFP takes long under uncertainty, so it is given few drops.
+SCORED_DROPS = 32
 
 
 def run(command: str, arguments: Sequence[str]) -> None:
@@ -40,7 +47,7 @@ def run(command: str, arguments: Sequence[str]) -> None:
     )
     parser.add_argument("--drops", type=int, default=1000, help="drops to solve")
     parser.add_argument("--power", default="1e4 mA2", help="their budget, in A² unless it has a unit")
-    parser.add_argument("--steps", type=int, default=800, help="training steps")
+    parser.add_argument("--steps", type=int, default=300, help="training steps")
     parser.add_argument("--seed", type=int, default=0, help="picks the drops and the first weights")
     try:
         options = parser.parse_args(arguments)
@@ -59,27 +66,45 @@ def run(command: str, arguments: Sequence[str]) -> None:
         flush=True,
     )
     print(HEADER)
-    rows = []
     for name, label in LABELS.items():
-        rows.append(_row(label, SOLVERS[name](), problem))
-        print(rows[-1], flush=True)
-    print("\nTraining a small unrolled network on other drops.", flush=True)
+        print(_row(label, SOLVERS[name](), problem), flush=True)
+    _train_robust_network(options)
+
+
+def _train_robust_network(options: argparse.Namespace) -> None:
     with lightning_for_users():
         cli = TrainingCLI("fit", _training_arguments(options))
-        rows.append(_row("Unrolled, before training", cli.model.solver, problem))
+        (batch,) = cli.datamodule.test_dataloader()
+        problem, untrained = batch.problem, cli.model.solver.untrained()
+        print(
+            f"\nWith known channels there is little to learn. Now {problem.num_users} users and "
+            f"{problem.num_eavesdroppers} eavesdroppers in Rayleigh fading\nare only estimated, and a "
+            f"network learns to raise the secrecy rates that hold in {1 - problem.outage:.0%} of the\n"
+            "true channels. val/share compares it with AcceleratedFP.\n",
+            flush=True,
+        )
         network = fit(cli)
-    rows.append(_row("Unrolled, trained just now", cli.model.solver, problem))
-    print("", HEADER, *rows, "", sep="\n")
+    print(f"\nDelivered on fresh truths in bit/s/Hz, as means over {len(problem)} other drops.\n")
+    print(ROBUST_HEADER)
+    solvers = {
+        "Trusting the estimate": Nominal(),
+        "Network, before training": untrained,
+        "Network, trained just now": cli.model.solver,
+        "AcceleratedFP, for the errors": AcceleratedFP(),
+    }
+    for label, solver in solvers.items():
+        print(_robust_row(label, solver, problem), flush=True)
+    print()
     say_where(cli, network)
 
 
 def _training_arguments(options: argparse.Namespace) -> list[str]:
     settings = {
-        "config": data_folder("configs") / "quick.yaml",
-        "name": "demo",
+        "config": data_folder("configs") / "demo.yaml",
         "seed_everything": options.seed,
         "data.batches_per_epoch": min(options.steps, STEPS_PER_EPOCH),
-        "data.num_validation_drops": min(options.drops, 256),
+        "data.num_validation_drops": min(options.drops, SCORED_DROPS),
+        "data.num_test_drops": min(options.drops, SCORED_DROPS),
         "trainer.max_epochs": -1,
         "trainer.max_steps": options.steps,
         # The table is timed on the CPU, and one process is all that so small a network can use.
@@ -88,11 +113,23 @@ def _training_arguments(options: argparse.Namespace) -> list[str]:
     return [f"--{name}={value}" for name, value in settings.items()]
 
 
-@torch.no_grad()
 def _row(label: str, solver: torch.nn.Module, problem: Problem) -> str:
+    solution, speed = _timed(solver, problem)
+    means = solution.wssr.mean(), solution.leakage.sum(-1).mean(), solution.iterations.double().mean()
+    return ROW.format(label, f"{means[0]:.3f}", f"{means[1]:.4f}", f"{means[2]:.1f}", f"{speed:,.0f}")
+
+
+def _robust_row(label: str, solver: torch.nn.Module, problem: Problem) -> str:
+    solution, speed = _timed(solver, problem)
+    delivered = solution.delivered(uncertainty=problem.uncertainty, outage=problem.outage)
+    rates = (f"{summary.wssr.mean():.3f}" for summary in (delivered.criterion(), delivered.mean()))
+    return ROBUST_ROW.format(label, *rates, f"{speed:,.1f}")
+
+
+@torch.no_grad()
+def _timed(solver: torch.nn.Module, problem: Problem) -> tuple[Solution, float]:
+    """The solution, and the problems solved in a second."""
     solver(problem[:1])  # The first call pays for loading kernels.
     start = time.perf_counter()
     solution = solver(problem)
-    speed = len(problem) / (time.perf_counter() - start)
-    means = solution.wssr.mean(), solution.leakage.sum(-1).mean(), solution.iterations.double().mean()
-    return ROW.format(label, f"{means[0]:.3f}", f"{means[1]:.4f}", f"{means[2]:.1f}", f"{speed:,.0f}")
+    return solution, len(problem) / (time.perf_counter() - start)
