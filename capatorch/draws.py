@@ -172,7 +172,7 @@ def draw_fields(problem: Problem, transmission: Transmission | None, draws: Draw
     def fields(moved: Geometry) -> Tensor:
         return (moved.channels() if transmission is None else transmission.fields_at(moved)).to(problem.dtype)
 
-    if problem.gram.shape[-1] != truths.shape[-2]:
+    if geometry.receiving is not None:
         return torch.stack([fields(replace(geometry, positions=truth)) for truth in truths])
     # Point receivers of all truths join one scene, which shares the integrals over the currents.
     polarization = None if geometry.polarization is None else geometry.polarization.repeat(1, count, 1)

@@ -11,6 +11,7 @@ from capatorch._utils.arguments import TensorLike, require, to_tensor
 from capatorch._utils.batching import BatchMap
 from capatorch._utils.limits import FLOOR_SLACK
 from capatorch._utils.settings import Settings, settings_from_config
+from capatorch._utils.tensors import identity
 
 __all__ = [
     "Custom",
@@ -85,7 +86,7 @@ class Objective(Settings):
         """
         function = functools.partial(self.terms, weights=weights)
         terms, pull_back = torch.func.vjp(function, secrecy_rates, power)[:2]
-        each = [pull_back(row.expand_as(terms)) for row in torch.eye(terms.shape[-1]).to(terms)]
+        each = [pull_back(row.expand_as(terms)) for row in identity(terms.shape[-1], terms)]
         return terms, torch.stack([pair[0] for pair in each], -2), torch.stack([pair[1] for pair in each], -1)
 
     def wanted(self, weights: Tensor) -> Tensor:

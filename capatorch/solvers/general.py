@@ -21,7 +21,7 @@ from capatorch.optim.general.implicit import attach_implicit_gradient
 from capatorch.optim.general.model import UnitModel, fit_streams, precoder_of, with_real_signals
 from capatorch.optim.general.reception import candidate_of
 from capatorch.optim.general.search import scattered_starts, searched_starts
-from capatorch.optim.general.starts import Start, usual_starts
+from capatorch.optim.general.starts import JAMMING, NULLING, Start, level_for, regularized_start, usual_starts
 from capatorch.optim.loop import Run
 from capatorch.problem import Problem
 from capatorch.solution import Status
@@ -34,6 +34,8 @@ CLOSED_FORMS = {"mrt": MRT, "rzf": RZF, "zf": ZF}
 SCOUTING_STEPS = 8
 # Under uncertainty, starts are compared on this share of the draws, and on no fewer than these.
 SCOUTING_SHARE, FEWEST_SCOUTING_DRAWS = 0.25, 32
+# Further starts for an objective that saves power: a style, and the users' SNR in dB.
+LOUD_STARTS = (JAMMING, 15), (NULLING, 5)
 # A sample average is no more accurate than this many tolerances.
 SAMPLING_TOLERANCES = 3
 # From this many iterations on, "auto" keeps no graph of the steps. Their derivative can grow without bound.
@@ -74,12 +76,15 @@ def groups_of_starts(model: UnitModel, effort: int) -> list[list[Start]]:
     """The best start of each group is run to its end. With an `effort`, more are searched for."""
     model = _for_scouting(model)
     usual = usual_starts(model)
-    # Local optima differ most under floors, and a few steps do not yet show which will be met.
-    groups = (
-        [[start] for start in (*usual, *scattered_starts(model, 2 * (effort == 0)))]
-        if model.has_floors and model.objective.rate_floors() is None
-        else [usual]
-    )
+    groups = [usual]
+    if model.objective.rate_floors() is not None and model.layout.coalitions:
+        # However low the floors, the users may be secure only under jamming, which takes some power.
+        groups += [
+            [regularized_start(model, None, style, level_for(model, level))] for style, level in LOUD_STARTS
+        ]
+    elif model.has_floors and model.objective.rate_floors() is None:
+        # Local optima differ most under floors, and a few steps do not yet show which will be met.
+        groups = [[start] for start in (*usual, *scattered_starts(model, 2 * (effort == 0)))]
     return groups + searched_starts(model, effort) if effort else groups
 
 
@@ -172,7 +177,7 @@ def _scout(model: UnitModel, groups: list[list[Start]], steps: int, history: boo
     scouted = _for_scouting(model) if steps else model
     copies, run = start_all(scouted, starts, history)
     run = run_steps(copies, run, steps)
-    if steps:
+    if len(starts) > len(groups):
         scores, places, first = promise(copies, run.state), [], 0
         for group in groups:
             places.append(first + leaders(scores[first : first + len(group) * count], len(group)))

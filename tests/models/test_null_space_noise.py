@@ -18,7 +18,7 @@ def test_the_noise_is_white_in_the_part_of_the_null_space_that_someone_hears(ant
     assert_close(solution.precoder(), ct.RZF()(from_matrix(channels[:, :2], 2)).precoder() * 0.7**0.5)
 
 
-@pytest.mark.parametrize(("receivers", "antennas"), [(5, 2), (2, 4)])
+@pytest.mark.parametrize(("receivers", "antennas"), [(5, 2), (2, 2)])
 def test_without_a_null_space_the_beams_get_everything(receivers, antennas):
     solution = build_solver("null_space_noise")(
         from_matrix(gaussian(4, receivers, antennas), 2, artificial_noise=True)

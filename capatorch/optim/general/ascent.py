@@ -78,7 +78,11 @@ def promise(model: UnitModel, iterate: Iterate) -> Tensor:
     if not model.has_floors:
         return iterate.best.score
     merit = iterate.point.merit
-    return merit.anchors.target.detach().nan_to_num(-torch.inf).where(~is_hopeless(model, merit), -PENALTY)
+    return (
+        merit.anchors.target.detach()
+        .nan_to_num(-torch.inf)
+        .where(~is_hopeless(iterate.multipliers), -PENALTY)
+    )
 
 
 def ascend(model: UnitModel, run: Run, count: int, tolerance: float | None) -> Ascent:
@@ -120,5 +124,5 @@ def _progress(model: UnitModel, iterate: Iterate) -> Tensor:
 def _still_moving(tolerance: float, model: UnitModel, _: Iterate, iterate: Iterate) -> tuple[Tensor, Tensor]:
     converged = iterate.residual <= tolerance
     if model.has_floors:
-        converged &= (iterate.score > -PENALTY) | is_hopeless(model, iterate.point.merit)
+        converged &= (iterate.score > -PENALTY) | is_hopeless(iterate.multipliers)
     return ~converged & ~iterate.residual.isnan(), converged

@@ -67,6 +67,7 @@ class Curvature(NamedTuple):
         leakage: [B, T, C, E, E, S], each coalition's block; None without eavesdroppers.
         power: [B, M], the diagonal Λ. With the budget alone it is WMMSE's λ throughout.
         probes: [B, P, M], the probes' rows times the roots of their entries; None without probes.
+        level: [B], what is added to the inverse along the precoder itself. See `level_compliance`.
         unit: [B], the size of the merit's derivatives, which is arbitrary.
     """
 
@@ -75,6 +76,7 @@ class Curvature(NamedTuple):
     leakage: Tensor | None
     power: Tensor
     probes: Tensor | None
+    level: Tensor
     unit: Tensor
 
 
@@ -102,7 +104,8 @@ def field_slopes(
 ) -> Tensor:
     """The derivative of Σ `weights` [B, T, K] · secrecy in the conjugate of each field."""
     layout, fields, noise = model.layout, point.reception.fields, (0, model.layout.noise_streams)
-    blocks, each = fields[:, :, : layout.user_rows].unflatten(2, (layout.users, -1)), weights[..., None, None]
+    blocks = fields[:, :, : layout.user_rows].unflatten(2, (layout.users, -1))
+    each = _with_rate_weights(weights, point.merit.rate_weights)[..., None, None]
     interference = product(each * users.prices, blocks * layout.others.unsqueeze(1)).flatten(2, 3)
     at_users = pad(block_diagonal(each * users.receivers), noise) - interference
     if coalitions is None:
@@ -135,9 +138,12 @@ def curvature(
     )
     unit = unit.where(unit > 0, 1.0)
     weights = (merit.weights.abs() / unit.unsqueeze(1)).unsqueeze(1) * merit.draw_weights
-    on_interference, on_leakage, on_signal = (
-        (weights,) * 3 if factors is None else (weights.unsqueeze(3) * factors.unsqueeze(1)).unbind(3)
-    )
+    rate_weights = None if merit.rate_weights is None else merit.rate_weights.relu() / unit.unsqueeze(1)
+    on_interference = on_signal = _with_rate_weights(weights, rate_weights)
+    on_leakage = weights
+    if factors is not None:
+        scaled = torch.stack([on_interference, on_leakage, on_signal], 3) * factors.unsqueeze(1)
+        on_interference, on_leakage, on_signal = scaled.unbind(3)
 
     stiffness = merit.stiffness.unsqueeze(1)
     disturbed = 1 - diagonal(reception.users.precision).real.mean(-1)
@@ -179,7 +185,26 @@ def curvature(
             / (received * unit.unsqueeze(1))
         )
         probes.append(model.targets * (prices + tiny).sqrt().unsqueeze(2))
-    return Curvature(interference, signal, leakage, power, torch.cat(probes, 1) if probes else None, unit)
+    level = level_compliance(point, slope)
+    return Curvature(
+        interference, signal, leakage, power, torch.cat(probes, 1) if probes else None, level, unit
+    )
+
+
+def level_compliance(point: Point, slope: Gradient) -> Tensor:
+    """[B], how much further the total power may move than each stream's own curvature says.
+
+    Where interference limits the rates, scaling all streams together changes them little: by the trace of
+    the price UWUᴴ for each e-fold. A preconditioner that treats streams alone would creep along that line.
+    """
+    reception, merit = point
+    gains, losses = diagonal(slope.users.prices).real.sum(-1), 0.0
+    if slope.coalitions is not None:
+        losses = (diagonal(slope.coalitions.prices).real.sum(-1) * merit.leakage_slopes).sum(2)
+    moved, net = ((each * merit.draw_weights).sum(1) for each in (gains + losses, gains - losses))
+    others = merit.power_price.abs() * reception.power + merit.signal_weights.sum(1) + negligible(moved)
+    bend = (merit.weights.abs() * (moved + merit.stiffness * net.square())).sum(1) + others
+    return (0.5 / bend - 0.5 / (merit.gain + others)).relu()
 
 
 def _leakage_curvature(model: UnitModel, point: Point, coalitions: Receivers, weights: Tensor) -> Tensor:
@@ -201,6 +226,11 @@ def _leakage_curvature(model: UnitModel, point: Point, coalitions: Receivers, we
     returns = product(prices.movedim(3, -1), layout.covers.to(prices.dtype))
     bends = product(precision.flatten(4).mT, jamming.to(precision.dtype)).unflatten(3, precision.shape[-2:])
     return own + returns + bends
+
+
+def _with_rate_weights(weights: Tensor, rate_weights: Tensor | None) -> Tensor:
+    """The weights [B, T, K] of the users' rates, from those of their secrecy rates."""
+    return weights if rate_weights is None else weights + rate_weights.unsqueeze(1) / weights.shape[1]
 
 
 def _cover_prices(covers: Tensor, prices: Tensor) -> Tensor:

@@ -34,7 +34,8 @@ def finish(model: UnitModel, last: Iterate) -> tuple[Candidate, Tensor]:
     best, score = last.best, last.score
     if model.floors is not None:
         balanced = _balance(model, last.point.reception.precoder, model.floors)
-        best, score = better(best, balanced), score.maximum(balanced.score)
+        best = better(better(best, _balance(model, best.precoder, model.floors)), balanced)
+        score = score.maximum(balanced.score)
     return _silence(model, best), score
 
 

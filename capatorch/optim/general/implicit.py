@@ -42,9 +42,9 @@ def attach_implicit_gradient(model: UnitModel, ascent: Ascent, unrolled: Tensor 
         return precoder
     with torch.no_grad():
         multipliers = first_multipliers(model, receive(model, precoder), ascent.multipliers.served)
-        # The multipliers of the margins hold for the unit that they were found in.
-        anchors = multipliers.anchors._replace(unit=ascent.multipliers.anchors.unit)
-        root = Root(precoder, multipliers._replace(shares=ascent.multipliers.shares, anchors=anchors))
+        # The multipliers of the margins hold for the units that they were found in.
+        anchors = ascent.multipliers.anchors._replace(target=multipliers.anchors.target)
+        root = Root(precoder, ascent.multipliers._replace(sharpness=multipliers.sharpness, anchors=anchors))
         unknowns = _pack(precoder, root.multipliers.shares, torch.zeros_like(anchors.target))
     change = _change(model, root, unknowns)
     if not change.requires_grad:
@@ -89,7 +89,7 @@ def _change(model: UnitModel, root: Root, unknowns: Tensor) -> Tensor:
     priors = Shares(
         *(each / each.sum(dim, keepdim=True) for each, dim in zip(raised, (2, 1, 1), strict=True))
     )
-    anchors = anchors._replace(target=anchors.target + anchors.unit * shift)
+    anchors = anchors._replace(target=anchors.target + anchors.unit / root.multipliers.discount * shift)
     multipliers = root.multipliers._replace(shares=priors, anchors=anchors)
     point = Point(reception, assess(model, reception, multipliers))
     slope = gradient(model, point)

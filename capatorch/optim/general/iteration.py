@@ -1,6 +1,5 @@
 """One step of the general iteration, in four parts that can each be replaced."""
 
-from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -122,9 +121,13 @@ def find_direction(model: UnitModel, iterate: Iterate, bend: Curvature) -> Direc
     that keeps the load. WMMSE finds its λ by bisection. Here the constraint is linear, so λ is a quotient.
     """
     slope, load = iterate.slope, iterate.point.merit.load
-    solved = recall(
-        iterate.memory, partial(precondition, model, bend), torch.stack([slope.merit, slope.load], 3)
-    )
+    precoder = iterate.point.reception.precoder.unsqueeze(3)
+
+    def inverse(slopes: Tensor) -> Tensor:
+        along = (precoder.conj() * slopes).real.sum((1, 2), keepdim=True)
+        return precondition(model, bend, slopes) + precoder * (bend.level.view(-1, 1, 1, 1) * along)
+
+    solved = recall(iterate.memory, inverse, torch.stack([slope.merit, slope.load], 3))
     solvable = solved.detach().sum((1, 2, 3)).isfinite()
     move, price = within_load(
         slope, load, solved if surely_all(solvable) else solved.where(solved.isfinite(), 0.0)

@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from capatorch._utils.tensors import negligible
-from capatorch.optim.general.model import UnitModel
+from capatorch.optim.general.model import LEAST_SLACK, UnitModel
 from capatorch.optim.general.multipliers import (
     FIRST_SHARPNESS,
     LAST_SHARPNESS,
@@ -33,7 +33,6 @@ from capatorch.optim.general.reception import (
     Reception,
     loads_of,
     over_draws,
-    rate_margins,
     receive,
     scale_down,
     sensitivity,
@@ -46,8 +45,12 @@ KNEE_SHARE = 0.1
 LEAST_STAKE = 1e-6
 # A slack limit starts with at least this share of the tightest one's multiplier.
 LEAST_FIRST_LIMIT = 1e-2
-# Once the objective's share is below this, the floors cannot be met from here.
-HOPELESS_SHARE = 1e-6
+# Once the objective's discount is below this, the floors cannot be met from here.
+HOPELESS_DISCOUNT = 1e-7
+# An update moves the target by at most this many units.
+LONGEST_TARGET_MOVE = 1.0
+# Being off centre counts for this share in the drift, since steps under the old multipliers lessen it too.
+OFF_CENTRE_SHARE = 0.1
 
 
 class Merit(NamedTuple):
@@ -60,6 +63,7 @@ class Merit(NamedTuple):
         scale: [B], what a change in the value is small against.
         gain: [B], about what the value gains as all signals grow e-fold.
         weights: [B, K], the paper's b_k: the derivative in each user's secrecy rate in nats.
+        rate_weights: [B, K], a further derivative in the user's rate alone, which only floors have.
         stiffness: [B, K], how fast log b_k falls as that rate rises.
         draw_weights: [B, T, K], the derivative of that rate in each draw's.
         leakage_slopes: [B, T, C, K], the derivative of each draw's smooth leakage in each coalition's rate.
@@ -78,6 +82,7 @@ class Merit(NamedTuple):
     scale: Tensor
     gain: Tensor
     weights: Tensor
+    rate_weights: Tensor | None
     stiffness: Tensor
     draw_weights: Tensor
     leakage_slopes: Tensor
@@ -128,27 +133,30 @@ def merit_value(model: UnitModel, precoder: Tensor, multipliers: Multipliers) ->
     terms = _objective_terms(model, rates, reception.power, multipliers.served, multipliers.anchors.knees)
     if multipliers.shares.terms.shape[1] == 1:
         return terms.values.squeeze(1)
-    return _soft_minimum(_margins(model, reception, rates, terms, multipliers.anchors).values, multipliers)[0]
+    return _soft_minimum(_margins(model, reception, rates, terms, multipliers).values, multipliers)[0]
 
 
 def first_multipliers(model: UnitModel, reception: Reception, served: Tensor) -> Multipliers:
-    """Equal multipliers, except that slack limits get less."""
+    """Equal multipliers, except that slack limits get less, and the objective as much as all floors."""
     power, layout = reception.power, model.layout
-    knees = _knees(reception)
-    terms = _objective_terms(model, reception.secrecy, power, served, knees)
-    anchors = Anchors(knees, terms.values.amin(1).nan_to_num(0, 0, 0), _unit(model, reception, terms))
-    counted = _margins(model, reception, reception.secrecy, terms, anchors).values != torch.inf
+    ones, eps = torch.ones_like(power), torch.finfo(power.dtype).eps
+    terms = _objective_terms(model, reception.secrecy, power, served, _knees(reception))
+    anchors = _anchors(model, reception, terms, terms.values.amin(1).nan_to_num(0, 0, 0))
+    counted = [terms.values != torch.inf]
+    if model.has_floors:
+        signals = torch.ones_like(signal_margins(model, reception.precoder), dtype=torch.bool)
+        counted.append(signals if model.floors is None else torch.cat([model.floors > 0, signals], 1))
+    margins = (
+        torch.cat([each.to(power.dtype) / each.sum(1, keepdim=True).clamp_min(1) for each in counted], 1)
+        + eps
+    )
     loads = reception.loads + negligible(power)
     limits = (loads / loads.amax(1, keepdim=True)).clamp_min(LEAST_FIRST_LIMIT)
     coalitions = power.new_ones(len(power), model.channels.shape[1], layout.coalitions, layout.users)
-    counted = counted + torch.full_like(limits[:, :1], torch.finfo(power.dtype).eps)
     shares = Shares(
-        coalitions / max(1, layout.coalitions), *(x / x.sum(1, keepdim=True) for x in (limits, counted))
+        coalitions / max(1, layout.coalitions), *(x / x.sum(1, keepdim=True) for x in (limits, margins))
     )
-    sharpness = torch.full_like(power, FIRST_SHARPNESS)
-    return Multipliers(
-        shares, sharpness, served, anchors, torch.full_like(power, torch.inf), torch.zeros_like(power)
-    )
+    return Multipliers(shares, ones * FIRST_SHARPNESS, served, anchors, ones, ones * torch.inf, ones * 0)
 
 
 def updated_multipliers(model: UnitModel, point: Point, old: Multipliers) -> Multipliers:
@@ -156,24 +164,28 @@ def updated_multipliers(model: UnitModel, point: Point, old: Multipliers) -> Mul
     reception, merit = point
     sharper = (old.sharpness * SHARPENING).clamp_max(LAST_SHARPNESS)
     sharpness = torch.where(merit.drift > SLOW_SHARE * old.drift, sharper, old.sharpness)
+    shares, discount, new = next_multipliers(merit.shares, old.shares), old.discount, merit.anchors
+    if model.has_floors:
+        # A margin's unit changes with the anchors, and its multiplier so that the Lagrangian stays the same.
+        users = 0 if model.floors is None else model.layout.users
+        count = shares.terms.shape[1] - users - merit.signal_weights.shape[1]
+        own, on_rates, others = shares.terms.tensor_split((count, count + users), 1)
+        own = own * (old.discount * new.unit / old.anchors.unit).unsqueeze(1)
+        floors = torch.cat([on_rates * (new.rate_units / old.anchors.rate_units)[:, :users], others], 1)
+        discount = (own.sum(1) / floors.sum(1)).clamp(HOPELESS_DISCOUNT / 10, 1)
+        terms = torch.cat([own / discount.unsqueeze(1), floors], 1)
+        shares = shares._replace(terms=terms / terms.sum(1, keepdim=True))
     served = _still_served(model, reception, old.served)
-    return Multipliers(
-        next_multipliers(merit.shares, old.shares),
-        sharpness,
-        served,
-        merit.anchors,
-        merit.drift,
-        old.updates + 1,
-    )
+    return Multipliers(shares, sharpness, served, new, discount, merit.drift, old.updates + 1)
 
 
 def assess(model: UnitModel, reception: Reception, multipliers: Multipliers) -> Merit:
     """The merit function at this point."""
-    power, sharpness, (knees, target, unit) = reception.power, multipliers.sharpness, multipliers.anchors
+    power, sharpness, (knees, target, unit, _) = reception.power, multipliers.sharpness, multipliers.anchors
     rates = _smooth_rates(model, reception, multipliers)
     terms = _objective_terms(model, rates.secrecy, power, multipliers.served, knees)
     count, smoothing = terms.values.shape[1], rates.secrecy - reception.secrecy
-    gap = torch.zeros_like(power)
+    gap, stakes = torch.zeros_like(power), rates.secrecy.abs() + LEAST_STAKE * model.snr.clamp_max(1)
     if count == 1:
         # What the straight line below the knees adds.
         exact = model.objective.terms(
@@ -185,9 +197,10 @@ def assess(model: UnitModel, reception: Reception, multipliers: Multipliers) -> 
         value, shares, drift = terms.values.squeeze(1), multipliers.shares.terms, gap
         weights, power_price = terms.on_rates.squeeze(1), -terms.on_power.squeeze(1)
         stiffness, signal_weights = torch.zeros_like(weights), shares[:, :0]
-        anchors = Anchors(_knees(reception), target, unit)
+        anchors = multipliers.anchors._replace(knees=_knees(reception))
+        scale = (weights.abs() * stakes).sum(1) + power_price.abs() * power
     else:
-        margins = _margins(model, reception, rates.secrecy, terms, multipliers.anchors)
+        margins = _margins(model, reception, rates.secrecy, terms, multipliers)
         value, shares = _soft_minimum(margins.values, multipliers)
         weights = (shares.unsqueeze(2) * margins.on_rates).sum(1)
         power_price = -(shares * margins.on_power).sum(1)
@@ -195,24 +208,32 @@ def assess(model: UnitModel, reception: Reception, multipliers: Multipliers) -> 
         stiffness = sharpness.unsqueeze(1) * bend / (weights.abs() + negligible(bend))
         signal_weights = shares[:, count + (0 if model.floors is None else model.layout.users) :]
 
-        own_share = shares[:, :count].sum(1)
-        gap = (gap * own_share / unit).nan_to_num(0, torch.inf)
+        own_share, margin_unit = shares[:, :count].sum(1), unit / multipliers.discount
+        gap = (gap * own_share / margin_unit).nan_to_num(0, torch.inf)
         # With floors the optimum has a merit of zero: the target is reached, and the active floors just hold.
-        off_centre = value.abs() * (1 - own_share) * ((own_share > HOPELESS_SHARE) | (value > 0))
-        drift = gap + off_centre + divergence(shares, multipliers.shares.terms, 1) / sharpness
+        off_centre = value.abs() * (1 - own_share) * (~is_hopeless(multipliers) | (value > 0))
+        drift = (
+            gap + OFF_CENTRE_SHARE * off_centre + divergence(shares, multipliers.shares.terms, 1) / sharpness
+        )
         gap = gap + off_centre + (value - margins.values.amin(1).nan_to_num(0, 0)).abs()
         # Newton's guess at the optimum is the Lagrangian's value.
-        weighted = shares * margins.values.nan_to_num(0, 0, 0)
-        reached, spare = (
-            part.sum(1) / (own_share + negligible(power)) for part in weighted.tensor_split((count,), 1)
-        )
-        target = target + unit * (reached + spare.clamp(-1, 1))
-        anchors = Anchors(_knees(reception), target, _unit(model, reception, terms))
+        weighted = (shares * margins.values.nan_to_num(0, 0, 0)).tensor_split((count,), 1)
+        reached, spare = (part.sum(1) * margin_unit / (own_share + negligible(power)) for part in weighted)
+        longest = LONGEST_TARGET_MOVE * unit
+        anchors = _anchors(model, reception, terms, target + reached + spare.clamp(-longest, longest))
+        # Accuracy is wanted in the objective. Once that is given up, it is wanted in the floors' margins.
+        at_stake = (terms.on_rates.abs() * stakes.unsqueeze(1)).sum(
+            2
+        ) + terms.on_power.abs() * power.unsqueeze(1)
+        scale = (at_stake * shares[:, :count]).sum(1) / margin_unit + is_hopeless(multipliers)
+
+    rate_weights = None
+    if model.floors is not None:
+        on_rate = _rate_margins(model, reception, rates.secrecy, multipliers.anchors)[2]
+        rate_weights = shares[:, count : count + model.layout.users] * on_rate * BITS_PER_NAT
 
     sizes, exposure = weights.abs(), rates.log_leaked.sigmoid()
     gap = gap + (sizes * smoothing.abs()).sum(1)
-    stakes = rates.secrecy.abs() + LEAST_STAKE * model.snr.clamp_max(1)
-    scale = (sizes * stakes).sum(1) + power_price.abs() * power + signal_weights.sum(1)
     sizes = sizes * BITS_PER_NAT
     gains = (rates.draw_weights * sensitivity(model, reception.users.rate)).sum(1)
     gain = (sizes * gains).sum(1) + signal_weights.sum(1)
@@ -232,6 +253,7 @@ def assess(model: UnitModel, reception: Reception, multipliers: Multipliers) -> 
         scale.detach(),
         gain,
         weights * BITS_PER_NAT,
+        rate_weights,
         stiffness * BITS_PER_NAT,
         rates.draw_weights,
         rates.shares * exposure / rates.heard,
@@ -245,10 +267,9 @@ def assess(model: UnitModel, reception: Reception, multipliers: Multipliers) -> 
     )
 
 
-def is_hopeless(model: UnitModel, merit: Merit) -> Tensor:
+def is_hopeless(multipliers: Multipliers) -> Tensor:
     """[B], whether the iteration has given up the objective, and only lessens the floors' shortfall."""
-    floors = merit.signal_weights.shape[1] + (0 if model.floors is None else model.layout.users)
-    return merit.shares.terms[:, : merit.shares.terms.shape[1] - floors].sum(1) <= HOPELESS_SHARE
+    return multipliers.discount <= HOPELESS_DISCOUNT
 
 
 def _within_soft_limit(model: UnitModel, precoder: Tensor, multipliers: Multipliers) -> Reception:
@@ -290,14 +311,22 @@ def _objective_terms(model: UnitModel, rates: Tensor, power: Tensor, served: Ten
 
 
 def _margins(
-    model: UnitModel, reception: Reception, rates: Tensor, terms: _Terms, anchors: Anchors
+    model: UnitModel, reception: Reception, rates: Tensor, terms: _Terms, multipliers: Multipliers
 ) -> _Terms:
     """The objective's terms and the floors, each scaled to move by about 1 as the power grows e-fold."""
-    unit, slack, counted = anchors.unit.unsqueeze(1), model.layout.slack, terms.values != torch.inf
+    anchors, discount, counted = (
+        multipliers.anchors,
+        multipliers.discount.unsqueeze(1),
+        terms.values != torch.inf,
+    )
+    unit, slack = (
+        anchors.unit.unsqueeze(1) / discount,
+        (model.layout.slack * discount).clamp_min(LEAST_SLACK[rates.dtype]),
+    )
     above = (terms.values.where(counted, 0.0) - anchors.target.unsqueeze(1)) / unit
     values, on_rates = [above.where(counted, torch.inf)], [terms.on_rates / unit.unsqueeze(2)]
     if model.floors is not None:
-        margins, slopes = rate_margins(model, rates)
+        margins, slopes, _ = _rate_margins(model, reception, rates, anchors)
         values.append(margins - slack)
         on_rates.append(torch.diag_embed(slopes))
     joined = torch.cat([*values, signal_margins(model, reception.precoder) - slack], 1)
@@ -307,6 +336,21 @@ def _margins(
         pad(slopes, (0, 0, 0, joined.shape[1] - slopes.shape[1])),
         pad(terms.on_power / unit, (0, joined.shape[1] - above.shape[1])),
     )
+
+
+def _rate_margins(
+    model: UnitModel, reception: Reception, secrecy: Tensor, anchors: Anchors
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The rate floors' margins [B, K], and their derivatives in the secrecy rate and in the rate alone.
+
+    A margin is relative to the user's rate. Otherwise an insecure user could come near a low floor by
+    sending nothing, and would never return.
+    """
+    assert model.floors is not None
+    floored, rates = model.floors > 0, reception.users.rate.mean(1) * BITS_PER_NAT + negligible(secrecy)
+    relative = (secrecy - model.floors) / rates
+    slopes = floored * (1 + relative.square()).rsqrt() / (rates * anchors.rate_units)
+    return (relative.asinh() / anchors.rate_units).where(floored, torch.inf), slopes, -relative * slopes
 
 
 def _soft_minimum(margins: Tensor, multipliers: Multipliers) -> tuple[Tensor, Tensor]:
@@ -324,11 +368,15 @@ def _knees(reception: Reception) -> Tensor:
     return KNEE_SHARE * rates + negligible(rates) ** 2
 
 
-def _unit(model: UnitModel, reception: Reception, terms: _Terms) -> Tensor:
-    """[B], the most that a term changes as the signals or the power grow e-fold."""
-    gains = sensitivity(model, reception.users.rate).mean(1, keepdim=True) * BITS_PER_NAT
-    unit = ((terms.on_rates.abs() * gains).sum(2) + terms.on_power.abs() * reception.loads[:, :1]).amax(1)
-    return unit.where(unit > negligible(unit) ** 2, 1.0)
+def _anchors(model: UnitModel, reception: Reception, terms: _Terms, target: Tensor) -> Anchors:
+    gains = sensitivity(model, reception.users.rate).mean(1) * BITS_PER_NAT
+    unit = (
+        (terms.on_rates.abs() * gains.unsqueeze(1)).sum(2) + terms.on_power.abs() * reception.loads[:, :1]
+    ).amax(1)
+    rate_units = (gains + negligible(gains)) / (
+        reception.users.rate.mean(1) * BITS_PER_NAT + negligible(gains)
+    )
+    return Anchors(_knees(reception), target, unit.where(unit > negligible(unit) ** 2, 1.0), rate_units)
 
 
 def _still_served(model: UnitModel, reception: Reception, served: Tensor) -> Tensor:

@@ -46,12 +46,14 @@ class Anchors(NamedTuple):
     Attributes:
         knees: [B, K], the rates below which the objective goes on as a straight line.
         target: [B], the value of the objective's terms that counts as a margin of zero.
-        unit: [B], the change in those terms that counts as a margin of one.
+        unit: [B], about what those terms change by as the power grows e-fold.
+        rate_units: [B, K], the same for the logarithm of each user's rate.
     """
 
     knees: Tensor
     target: Tensor
     unit: Tensor
+    rate_units: Tensor
 
 
 class Multipliers(NamedTuple):
@@ -61,6 +63,8 @@ class Multipliers(NamedTuple):
         shares: the multipliers π.
         sharpness: [B], ρ.
         served: [B, K], the users whose rates count. The stream of anyone else may stay, as a jammer.
+        discount: [B], what the objective's margins are multiplied by. It falls below 1 where the floors are
+            so costly that their multipliers would otherwise leave the objective under half of the sum.
         drift: [B], the `Merit.drift` at the last update.
         updates: [B], how many there have been.
     """
@@ -69,6 +73,7 @@ class Multipliers(NamedTuple):
     sharpness: Tensor
     served: Tensor
     anchors: Anchors
+    discount: Tensor
     drift: Tensor
     updates: Tensor
 

@@ -105,16 +105,8 @@ def sensitivity(model: UnitModel, rates: Tensor) -> Tensor:
     return -torch.expm1(rates / -streams) * streams
 
 
-def rate_margins(model: UnitModel, rates: Tensor) -> tuple[Tensor, Tensor]:
-    """[B, K], by about how many e-folds of power each rate is above its floor, and that margin's slope."""
-    assert model.floors is not None
-    floored = model.floors > 0
-    slopes = floored / (BITS_PER_NAT * sensitivity(model, model.floors.where(floored, 1.0) / BITS_PER_NAT))
-    return ((rates - model.floors) * slopes).where(floored, torch.inf), slopes
-
-
 def signal_margins(model: UnitModel, precoder: Tensor) -> Tensor:
-    """[B, J], the same for the targets' received powers and the user's own constraints."""
+    """[B, J], by about how many e-folds the targets' powers and the user's own constraints hold."""
     margins = [precoder.real[:, :0, 0]]
     if model.targets is not None:
         margins.append((abs2(model.targets @ precoder).sum(2) + negligible(precoder)).log())
@@ -146,7 +138,8 @@ def judge(model: UnitModel, reception: Reception) -> Candidate:
         if model.has_floors:
             margins = signal_margins(model, precoder)
             if model.floors is not None:
-                margins = torch.cat([rate_margins(model, secrecy)[0], margins], 1)
+                above = (secrecy / model.floors - 1).where(model.floors > 0, torch.inf)
+                margins = torch.cat([above, margins], 1)
             shortfall = -margins.nan_to_num(-math.inf, math.inf).amin(1)
             score = score.where(shortfall <= 0, -PENALTY * (1 + shortfall.log1p()))
     return Candidate(precoder, secrecy, power, score)

@@ -75,7 +75,13 @@ def wanted_streams(model: UnitModel) -> Tensor:
 def full_level(model: UnitModel) -> Tensor:
     """[B], the share of the budget that the groups' limits let one spend."""
     ones = torch.ones_like(model.budget)
-    return ones if model.group_limits is None else model.group_limits.detach().sum(1).clamp_max(1)
+    return ones if model.group_limits is None else model.group_limits.sum(1).clamp_max(1)
+
+
+def level_for(model: UnitModel, decibels: float) -> Tensor:
+    """[B], the share of the budget that gives the wanted users this mean SNR, or else `full_level`."""
+    snr = (model.snr * model.wanted).sum(1) / model.wanted.sum(1).clamp_min(1)
+    return (10 ** (decibels / 10) / (snr + negligible(snr))).minimum(full_level(model))
 
 
 def stream_gram(model: UnitModel, audibility: float = 1.0) -> Tensor:
@@ -121,9 +127,8 @@ def at_best_level(model: UnitModel, streams: Tensor, style: Style) -> Start:
     ):
         # The search for whom to serve has already made the most of the whole budget.
         return regularized_start(model, streams, style, full)
+    levels = torch.stack([full, *(level_for(model, decibels) for decibels in LEVELS_DB)])
     with torch.no_grad():
-        snr = (model.snr * model.wanted).sum(1) / model.wanted.sum(1).clamp_min(1) + negligible(full)
-        levels = torch.stack([full, *((10 ** (decibels / 10) / snr).minimum(full) for decibels in LEVELS_DB)])
         copies = model.repeat(len(levels))
         start = regularized_start(copies, streams.repeat(len(levels), 1), style, levels.flatten())
         scores = candidate_of(copies, start.precoder).score.view_as(levels)
