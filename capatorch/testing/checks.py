@@ -1,6 +1,8 @@
 """What a solver promises, whatever its algorithm."""
 
+import dataclasses
 import textwrap
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -12,7 +14,13 @@ from capatorch._utils.arguments import one_of
 from capatorch.problem import Problem
 from capatorch.solution import Solution, Status
 from capatorch.testing.gradients import check_finite_gradients, check_gradients
-from capatorch.testing.scenes import SAMPLES, degenerate_problems, ordinary_problem, with_channels
+from capatorch.testing.scenes import (
+    SAMPLES,
+    degenerate_problems,
+    made_of_channels,
+    ordinary_problem,
+    with_channels,
+)
 from capatorch.testing.scorer import true_figures
 
 TOLERANCE = {torch.complex128: 1e-5, torch.complex64: 1e-2}
@@ -25,7 +33,7 @@ def check_solver(solver: nn.Module, problem: Problem | None = None, *, skip: Ite
 
     | Check | The promise |
     |---|---|
-    | `budget` | The currents stay within the budget, also at a thousandth of it |
+    | `budget` | The currents stay within the budget and every upper limit, also at a thousandth of the budget |
     | `true_rates` | Rates, leakage, power and value are what a second scorer, in NumPy, finds for the currents |
     | `batch_independence` | A sample's answer does not depend on the others, even if one of them is NaN |
     | `degenerate_scenes` | Receivers on one spot, missing paths, zero weights and SNRs from −60 dB up get finite currents, true figures and finite gradients |
@@ -59,7 +67,8 @@ def check_solver(solver: nn.Module, problem: Problem | None = None, *, skip: Ite
     samples = _first_samples(ordinary_problem() if problem is None else problem)
 
     failures: dict[str, Exception] = {}
-    with _borrowed(solver, samples.device):
+    with _borrowed(solver, samples.device), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".* ignores the uncertainty")
         try:
             _solve(solver, samples)
         except Exception as error:
@@ -83,7 +92,8 @@ def check_solver(solver: nn.Module, problem: Problem | None = None, *, skip: Ite
 def _check_budget(solver: nn.Module, problem: Problem) -> None:
     for budget in problem.power, problem.power / 1000:
         scaled = problem.replace(power=budget, validate=False)
-        _require_budget(scaled, true_figures(scaled, _solve(solver, scaled)))
+        solution = _solve(solver, scaled)
+        _require_budget(scaled, solution, true_figures(scaled, solution))
 
 
 def _check_true_rates(solver: nn.Module, problem: Problem) -> None:
@@ -102,6 +112,7 @@ def _check_batch_independence(solver: nn.Module, problem: Problem) -> None:
     weaker = problem.replace(power=problem.power.where(~others, problem.power / 30), validate=False)
     _require_same(_solve(solver, weaker)[:1], whole[:1], "the other samples get less power")
 
+    problem = made_of_channels(problem)
     channels = problem.channels.clone()
     healthy = _solve(solver, with_channels(problem, channels.clone()))
     channels[0, 0, 0] = torch.nan
@@ -117,7 +128,7 @@ def _check_degenerate_scenes(solver: nn.Module, problem: Problem, gradients: boo
         try:
             solution = _solve(solver, scene)
             truth = true_figures(scene, solution)
-            _require_budget(scene, truth)
+            _require_budget(scene, solution, truth)
             _require_truth(scene, solution, truth)
             if gradients:
                 check_finite_gradients(solver, scene)
@@ -149,7 +160,7 @@ def _solve(solver: nn.Module, problem: Problem, seed: int = 0, valid: slice = sl
     for name in "gram", "power", "noise", "weights":
         if not torch.equal(getattr(given, name)[valid], getattr(problem, name)[valid]):
             raise AssertionError(f"it changes problem.{name} in place")
-    shape = [*problem.gram.shape[:-1], problem.num_users]
+    shape = [*problem.gram.shape[:-1], problem.num_user_streams]
     if list(solution.coefficients.shape) != shape:
         raise AssertionError(f"its coefficients have shape {list(solution.coefficients.shape)}, not {shape}")
     if solution.artificial_noise_coefficients.shape[-1] and not problem.artificial_noise:
@@ -161,10 +172,21 @@ def _solve(solver: nn.Module, problem: Problem, seed: int = 0, valid: slice = sl
     return solution
 
 
-def _require_budget(problem: Problem, truth: dict[str, Tensor]) -> None:
+def _require_budget(problem: Problem, solution: Solution, truth: dict[str, Tensor]) -> None:
     share = (truth["power"].sum(-1) + truth["artificial_noise_power"]) / problem.power
     if not (share <= 1 + TOLERANCE[problem.dtype]).all():
         raise AssertionError(f"sample {int(share.argmax())} uses {share.max():.6g} times its budget")
+    # On the problem that was asked, whichever one the solution says that it belongs to.
+    usages = dataclasses.replace(solution, problem=problem).constraint_usage()
+    for constraint, usage in zip(problem.constraints, usages, strict=True):
+        if constraint._is_power and usage.at_most is not None:
+            if not (usage.share <= 1 + TOLERANCE[problem.dtype]).all():
+                name = type(constraint).__name__
+                raise AssertionError(f"a sample uses {usage.share.max():.6g} times its limit of {name}")
+        elif (~usage.met & (solution.status < Status.IMPRECISE)).any():
+            raise AssertionError(
+                f"a sample breaks {type(constraint).__name__}, but its status is not INFEASIBLE"
+            )
 
 
 def _require_truth(problem: Problem, solution: Solution, truth: dict[str, Tensor]) -> None:
@@ -183,7 +205,11 @@ def _require_truth(problem: Problem, solution: Solution, truth: dict[str, Tensor
             )
     generous = (truth["rates"] - truth["leakage"]).relu() * (1 + tolerance) + tolerance
     missed = problem.objective.missed(generous)
-    if missed is not None and (missed & (solution.status < Status.IMPRECISE)).any():
+    if (
+        missed is not None
+        and problem.uncertainty is None
+        and (missed & (solution.status < Status.IMPRECISE)).any()
+    ):
         raise AssertionError("a sample misses the objective's floors, but its status is not INFEASIBLE")
 
 

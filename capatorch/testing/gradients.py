@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from capatorch.problem import Problem
-from capatorch.testing.scenes import with_channels
+from capatorch.testing.scenes import made_of_channels, with_channels
 
 # Large steps see past single precision and loose tolerances; small ones stay clear of kinks.
 STEPS = (1e-4, 1e-6, 1e-3, 1e-2)
@@ -36,6 +36,7 @@ def check_finite_gradients(solver: nn.Module, problem: Problem) -> None:
 def _as_function(solver: nn.Module, problem: Problem) -> tuple[Inputs, Callable[[Inputs], Tensor]]:
     """The objective's value [B] as a function of channels, power and parameters, and the point to use."""
     parameters = {f"parameter {name}": values for name, values in solver.named_parameters()}
+    problem = made_of_channels(problem)
     inputs = {"channels": problem.channels, "power": problem.power} | parameters
 
     def value(point: Inputs) -> Tensor:

@@ -51,6 +51,8 @@ HOPELESS_DISCOUNT = 1e-7
 LONGEST_TARGET_MOVE = 1.0
 # Being off centre counts for this share in the drift, since steps under the old multipliers lessen it too.
 OFF_CENTRE_SHARE = 0.1
+# The largest margin that floors are aimed at with.
+MOST_SLACK = 0.05
 
 
 class Merit(NamedTuple):
@@ -211,7 +213,11 @@ def assess(model: UnitModel, reception: Reception, multipliers: Multipliers) -> 
         own_share, margin_unit = shares[:, :count].sum(1), unit / multipliers.discount
         gap = (gap * own_share / margin_unit).nan_to_num(0, torch.inf)
         # With floors the optimum has a merit of zero: the target is reached, and the active floors just hold.
-        off_centre = value.abs() * (1 - own_share) * (~is_hopeless(multipliers) | (value > 0))
+        off_centre = (
+            (value.abs() + _slack(model, multipliers)[1])
+            * (1 - own_share)
+            * (~is_hopeless(multipliers) | (value > 0))
+        )
         drift = (
             gap + OFF_CENTRE_SHARE * off_centre + divergence(shares, multipliers.shares.terms, 1) / sharpness
         )
@@ -319,10 +325,7 @@ def _margins(
         multipliers.discount.unsqueeze(1),
         terms.values != torch.inf,
     )
-    unit, slack = (
-        anchors.unit.unsqueeze(1) / discount,
-        (model.layout.slack * discount).clamp_min(LEAST_SLACK[rates.dtype]),
-    )
+    unit, slack = anchors.unit.unsqueeze(1) / discount, _slack(model, multipliers)[0].unsqueeze(1)
     above = (terms.values.where(counted, 0.0) - anchors.target.unsqueeze(1)) / unit
     values, on_rates = [above.where(counted, torch.inf)], [terms.on_rates / unit.unsqueeze(2)]
     if model.floors is not None:
@@ -336,6 +339,17 @@ def _margins(
         pad(slopes, (0, 0, 0, joined.shape[1] - slopes.shape[1])),
         pad(terms.on_power / unit, (0, joined.shape[1] - above.shape[1])),
     )
+
+
+def _slack(model: UnitModel, multipliers: Multipliers) -> tuple[Tensor, Tensor]:
+    """[B], the margin that floors are aimed at with, and the part of it that must vanish in the end.
+
+    While the multipliers drift, iterates miss their aim by about that drift. Aiming as much higher keeps many
+    of them feasible, so that a run that is cut short still has a good answer.
+    """
+    final = (model.layout.slack * multipliers.discount).clamp_min(LEAST_SLACK[multipliers.drift.dtype])
+    extra = (multipliers.drift.clamp_max(MOST_SLACK) - final).relu() * model.has_floors
+    return final + extra, extra
 
 
 def _rate_margins(
