@@ -141,7 +141,7 @@ class CoupledAperture:
 class _Rule:
     """One product rule, applied to groups of receivers [B, N, 3] that share their scenes.
 
-    Responses are real arrays [2, B, N, ...] that hold the real and then the imaginary part.
+    All arithmetic is real: an axis of 2N holds the responses' real parts, and then their imaginary parts.
     """
 
     def __init__(self, coupled: CoupledAperture, orders: Orders, groups: list[Receivers]) -> None:
@@ -170,48 +170,54 @@ class _Rule:
 
     def gram(self, chunk: tuple[Targets, ...]) -> Tensor:
         coefficients = [self._coefficients(targets) for targets in chunk]
-        gram = _product([self._whiten(part).movedim(0, -2) for part in coefficients])
-        if self.is_far:
-            return gram
-        residuals = zip(*map(self._residuals, chunk, coefficients), strict=True)
-        return gram + reduce(torch.add, map(_product, residuals)) * (2 / self.coupled.resistance)
+        whitened = [self._whiten(part) for part in coefficients]
+        parts = (whitened[0] @ whitened[-1].mT).sum(0)
+        if not self.is_far:
+            strips = zip(*map(self._residuals, chunk, coefficients), strict=True)
+            residual = reduce(torch.add, (groups[0] @ groups[-1].mT for groups in strips))
+            parts = parts + residual * (2 / self.coupled.resistance)
+        (real_real, real_imag), (imag_real, imag_imag) = (
+            half.tensor_split(2, 2) for half in parts.tensor_split(2, 1)
+        )
+        return torch.complex(real_real + imag_imag, imag_real - real_imag)
 
     def series(self, targets: Targets) -> Tensor:
         """[B, N, n_x, n_y]: the polynomial part of A⁻¹ h, less that of 2h / Z_s unless `is_far`."""
         coefficients = self._coefficients(targets)
         whitened, (factor, place) = self._whiten(coefficients), self.whitening
-        blocks = whitened.flatten(1, 3) @ factor[..., : whitened.shape[-1]].mT
+        coefficients = coefficients.permute(2, 3, 0, 1)
+        blocks = whitened.flatten(1, 2) @ factor[..., : whitened.shape[-1]].mT
         blocks = blocks[..., place.to(blocks.device)].unflatten(0, (2, 2))
-        series = blocks.permute(2, 0, 3, 1, 4).reshape(*coefficients.shape[:3], *self.coupled.degrees)
+        series = blocks.permute(2, 0, 3, 1, 4).reshape(*coefficients.shape[:2], *self.coupled.degrees)
         series = series if self.is_far else series - coefficients * (2 / self.coupled.resistance)
-        return torch.complex(*series)
+        return torch.complex(*series.tensor_split(2, 1))
 
     def _responses(self, targets: Targets, strip: Sources) -> Tensor:
+        """[B, 2N, P], times the roots of the nodes' weights."""
         scratch = self.workspace.scratch(*targets.x.shape[:2], len(strip.x))
-        parts = response_parts(targets, strip, self.wavelength, scratch)
-        return torch.stack(parts).unflatten(-1, (-1, len(self.to_y)))
+        return torch.cat(response_parts(targets, strip, self.wavelength, scratch), 1)
 
     def _coefficients(self, targets: Targets) -> Tensor:
-        """[2, B, N, I, J], on the polynomials."""
-        sums = (to_x.mT @ (self._responses(targets, strip) @ self.to_y) for strip, to_x in self.strips)
-        return reduce(torch.add, sums)
+        """[I, J, B, 2N], on the polynomials. In this order each side's transform is one large product."""
+
+        def transform(strip: Sources, to_x: Tensor) -> Tensor:
+            lines = self.to_y.mT @ self._responses(targets, strip).reshape(-1, len(self.to_y)).mT
+            return to_x.mT @ lines.reshape(-1, len(to_x)).mT
+
+        total = reduce(torch.add, (transform(*strip) for strip in self.strips))
+        return total.unflatten(1, (self.to_y.shape[1], len(targets.x), 2 * targets.x.shape[1]))
 
     def _whiten(self, coefficients: Tensor) -> Tensor:
-        """[4, 2, B, N, P]: each block of the coefficients, times W."""
-        split = coefficients.flatten(0, 2).unflatten(2, (2, -1)).unflatten(1, (2, -1))
-        blocks = split.permute(1, 3, 0, 2, 4).flatten(3).flatten(0, 1)
-        return (blocks @ self.corner).unflatten(1, coefficients.shape[:3])
+        """[4, B, 2N, P]: each block of the coefficients, times W."""
+        split = coefficients.flatten(2).unflatten(1, (2, -1)).unflatten(0, (2, -1))
+        blocks = split.transpose(1, 2).flatten(2, 3).flatten(0, 1)
+        return (blocks.mT @ self.corner).unflatten(1, coefficients.shape[2:])
 
     def _residuals(self, targets: Targets, coefficients: Tensor) -> Iterator[Tensor]:
         """What the polynomials leave of the responses, at the nodes of each strip."""
+        lines = coefficients.permute(2, 3, 0, 1) @ self.to_y.mT
         for strip, to_x in self.strips:
-            yield self._responses(targets, strip) - to_x @ coefficients @ self.to_y.mT
-
-
-def _product(groups: list[Tensor] | tuple[Tensor, ...]) -> Tensor:
-    """The first group's rows [2, B, N, I, J] times the conjugates of the last's."""
-    rows = [torch.complex(*group).flatten(2) for group in groups]
-    return rows[0] @ rows[-1].mH
+            yield self._responses(targets, strip) - (to_x @ lines).flatten(2)
 
 
 @lru_cache(maxsize=256)
