@@ -8,7 +8,9 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from capatorch._utils.limits import check_size
+from capatorch._utils.limits import check_channel_size, check_size
+from capatorch.channels.array import Array
+from capatorch.channels.equality import same_value
 from capatorch.channels.links import ChannelMatrix, Geometry
 
 if TYPE_CHECKING:
@@ -28,12 +30,22 @@ def join_problems(
             raise ValueError(f"problem {index} has no batch axis to cat along; use Problem.stack")
         if difference := _difference(listed[0], problem, skipped_axes=int(verb == "cat")):
             raise ValueError(f"cannot {verb} problems 0 and {index}, which differ in {difference}")
+    _check_joined_size(listed[0], sum(problem.power.numel() for problem in listed))
     if any(isinstance(item.links, Geometry) and item.links.remainder is not None for item in listed):
         listed = [_with_remainder(item) for item in listed]
     columns = zip(*map(_tensors, listed), strict=True)
-    joined = listed[0]._map(lambda *_: join(list(next(columns))))
-    check_size(joined.batch_shape, joined.gram.shape[-1])
-    return joined
+    return listed[0]._map(lambda *_: join(list(next(columns))))
+
+
+def _check_joined_size(example: Problem, count: int) -> None:
+    """Before anything is copied, for `count` samples like those of `example`."""
+    check_size([count], example.gram.shape[-1])
+
+    def check(values: Tensor, trailing: int) -> Tensor:
+        check_channel_size(count * values.shape[values.ndim - trailing :].numel())
+        return values
+
+    example._map(check)
 
 
 def _with_remainder(problem: Problem) -> Problem:
@@ -58,7 +70,9 @@ def _difference(first: Problem, other: Problem, skipped_axes: int) -> str | None
     ours, theirs = _traits(first), _traits(other)
     for name, value in ours.items():
         if value != theirs[name]:
-            return f"{name}: {value} and {theirs[name]}"
+            advice = f"; from_positions takes {name}=, which fixes the number of an aperture's modes"
+            has_modes = name.endswith("_antennas") and isinstance(first.links, Geometry)
+            return f"{name}: {value} and {theirs[name]}{advice * has_modes}"
     shapes = first.batch_shape, other.batch_shape
     if shapes[0][skipped_axes:] != shapes[1][skipped_axes:]:
         return f"batch shape: {list(shapes[0])} and {list(shapes[1])}"
@@ -69,9 +83,15 @@ def _difference(first: Problem, other: Problem, skipped_axes: int) -> str | None
         if not one._same_kind(another):
             return f"{name}: {one} and {another}"
     if isinstance(first.links, Geometry) and isinstance(other.links, Geometry):
-        arrays = first.links.array, other.links.array
-        return None if arrays[0].same_as(arrays[1]) else f"array: {arrays[0]} and {arrays[1]}"
+        for name, one in _arrays(first.links).items():
+            if not same_value(one, another := _arrays(other.links)[name]):
+                return f"{name}: {one} and {another}"
     return None
+
+
+def _arrays(geometry: Geometry) -> dict[str, Array | None]:
+    names = "user_array", "eavesdropper_array"
+    return {"array": geometry.array} | {name: getattr(geometry.receiving, name, None) for name in names}
 
 
 def _traits(problem: Problem) -> dict[str, Any]:
@@ -87,5 +107,9 @@ def _traits(problem: Problem) -> dict[str, Any]:
             "the number of scatterers": links.scatterers and links.scatterers.positions.shape[-2],
         }
     if isinstance(links, ChannelMatrix):
-        return traits | {"what they were built from": "channels", "antennas": links.values.shape[-1]}
+        return traits | {
+            "what they were built from": "channels",
+            "antennas": links.values.shape[-1],
+            "coupling": links.coupling,
+        }
     return traits | {"what they were built from": "a Gram matrix"}

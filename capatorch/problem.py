@@ -27,9 +27,11 @@ from capatorch._utils.levels import parse_level
 from capatorch._utils.limits import MAX_SNR, PrecisionWarning, check_size
 from capatorch._utils.tensors import diagonal, negligible
 from capatorch.channels.array import Array
+from capatorch.channels.coupling import Coupling
 from capatorch.channels.links import ChannelMatrix, Geometry, Links
+from capatorch.channels.mode_count import mode_error, with_receiving_arrays
 from capatorch.channels.scatterers import Scatterers
-from capatorch.channels.units import parse_noise, parse_power
+from capatorch.channels.units import parse_noise, parse_power, parse_receivers_noise
 from capatorch.channels.validation import checked_gram
 from capatorch.constraints import Constraint
 from capatorch.draws import Uncertainty
@@ -52,11 +54,12 @@ class Problem:
     Build one with `from_positions`, `from_channels` or `from_gram`. In each, `power` broadcasts against
     the batch, `noise` to [..., K + Q] and `weights` to [..., K], and `validate=False` skips the checks that
     read values back from the device. A power or noise may be text with a unit: "100 mA2" with positions,
-    "30 dBm" with channels. The attributes from `threat` on are the model, and are keywords of all three.
+    "30 dBm" with channels or a `Coupling`.
+    The attributes from `threat` on are the model, and are keywords of all three.
 
     Attributes:
         gram: [..., N, N], ∫ h_n conj(h_m). It has a row for each antenna of each receiver, users first.
-        power: [...], the budget P in A².
+        power: [...], the budget P in A², or in watts with a `Coupling`.
         noise: [..., N], the noise powers σ².
         weights: [..., K], the priorities α.
         links: the geometry or channel matrix behind `gram`, if known.
@@ -122,21 +125,30 @@ class Problem:
         weights: TensorLike | None = None,
         polarization: TensorLike | None = None,
         scatterers: Scatterers | None = None,
+        user_array: Array | None = None,
+        eavesdropper_array: Array | None = None,
         validate: bool = True,
         **model: Unpack[Model],
     ) -> "Problem":
         """Receivers at `users` [..., K, 3] and `eavesdroppers` [..., Q, 3], in metres.
 
         `polarization` broadcasts to [..., K + Q, 3] and is normalised; the default is the array's `up`.
+
+        `user_array` and `eavesdropper_array` give each receiver a `DiscreteArray` or a `ContinuousAperture`,
+        centred on its position and polarised along its own `up`. An aperture is reduced to the modes that
+        hold all but 1e-8 of its power, or to `user_antennas` or `eavesdropper_antennas` of them.
         """
-        if (model.get("user_antennas", 1), model.get("eavesdropper_antennas", 1)) != (1, 1):
-            raise ValueError(
-                "with positions, a receiver's antennas are given by user_array or eavesdropper_array"
-            )
         positions, num_users = join_receivers(users, eavesdroppers, channels=False)
         geometry = Geometry.build(array, positions, polarization, scatterers)
+        antennas = model.pop("user_antennas", None), model.pop("eavesdropper_antennas", None)
+        arrays = user_array, eavesdropper_array
+        geometry = with_receiving_arrays(geometry, num_users, arrays, antennas, model.get("streams"))
+        if (receiving := geometry.receiving) is not None:
+            model["user_antennas"] = receiving.user_antennas
+            model["eavesdropper_antennas"] = receiving.eavesdropper_antennas
         gram = checked_gram(geometry, num_users, stacklevel=2) if validate else geometry.gram()
-        return cls._assemble(gram, geometry, num_users, power, noise, weights, model, validate)
+        user_rows = num_users * model.get("user_antennas", 1)
+        return cls._assemble(gram, geometry, user_rows, power, noise, weights, model, validate)
 
     @classmethod
     def from_channels(
@@ -147,18 +159,21 @@ class Problem:
         power: TensorLike | str,
         noise: TensorLike | str,
         weights: TensorLike | None = None,
+        coupling: Coupling | None = None,
         validate: bool = True,
         **model: Unpack[Model],
     ) -> "Problem":
         """Channels `users` [..., K, M] and `eavesdroppers` [..., Q, M], for y = H V x + n.
 
         With `user_antennas=R`, `users` is [..., K·R, M], and likewise for `eavesdropper_antennas`.
+        With the `resistance_matrix` of a `coupling`, they are the channels of the antennas' currents, and the
+        budget is the watts that those take.
         """
         values, user_rows = join_receivers(users, eavesdroppers, channels=True)
         if validate:
             require_finite("users", values[..., :user_rows, :])
             require_finite("eavesdroppers", values[..., user_rows:, :])
-        matrix = ChannelMatrix(values.to(values.dtype.to_complex()))
+        matrix = ChannelMatrix.build(values.to(values.dtype.to_complex()), coupling)
         return cls._assemble(matrix.gram(), matrix, user_rows, power, noise, weights, model, validate)
 
     @classmethod
@@ -203,6 +218,7 @@ class Problem:
         model: Model,
         validate: bool,
     ) -> "Problem":
+        noise = parse_receivers_noise(noise, links) if isinstance(links, Geometry) else noise
         power, noise = _level("power", power, "power", links), _level("noise", noise, "noise", links)
         power, noise = to_tensor_like("power", power, gram), to_tensor_like("noise", noise, gram)
         weights = to_tensor_like("weights", 1.0 if weights is None else weights, gram)
@@ -332,6 +348,12 @@ class Problem:
     @property
     def _num_ports(self) -> int | None:
         return num_ports(self.links)
+
+    def mode_error(self) -> Tensor:
+        """[..., K + Q], the share of a receiving aperture's power that its modes leave out; 0 for others."""
+        if isinstance(self.links, Geometry):
+            return mode_error(self.links)
+        return self.power.new_zeros(*self.batch_shape, self.num_users + self.num_eavesdroppers)
 
     def replace(
         self,

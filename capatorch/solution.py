@@ -12,9 +12,10 @@ from capatorch._preparing import contain_invalid, unit_gram
 from capatorch._utils.arguments import TensorLike, common_batch, require_finite, to_tensor
 from capatorch._utils.batching import BatchMap, expand_batch, index_batch, move_like
 from capatorch._utils.gram import coefficients_of, without_null_space
-from capatorch._utils.limits import MAX_SNR, check_channel_size, check_size
+from capatorch._utils.limits import MAX_GRAM_ENTRIES, MAX_SNR, check_limit, check_size
 from capatorch._utils.tensors import abs2, diagonal, surely_all
 from capatorch.basis import with_links
+from capatorch.channels.coupling import Coupling
 from capatorch.channels.links import Geometry, Links
 from capatorch.channels.validation import check_points, too_near
 from capatorch.constraints import Signals, Usage, rate_floors
@@ -23,7 +24,7 @@ from capatorch.draws import Uncertainty
 from capatorch.listeners import listen_as_users, mmse_receiver
 from capatorch.metrics import Score, beam_power, score_streams, to_streams
 from capatorch.problem import Problem
-from capatorch.transmission import Sources, Transmission, same_transmitter
+from capatorch.transmission import Sources, Transmission, differs_in_coupling, same_transmitter
 
 POINTS_AT_ONCE = 256
 # A stream counts as active if it carries this share of the rate of the best one.
@@ -118,7 +119,14 @@ class Solution(Score):
             raise TypeError(f"other must be a Solution, not {type(other).__name__}")
         if other.problem.dtype != problem.dtype:
             other = other.to(problem.dtype)
-        if other._is_within_span and other._has_receivers_of(problem):
+        if differs_in_coupling(other.problem.links, problem.links):
+            if problem.links is None or not problem._has_ports:
+                raise ValueError(
+                    "on a continuous aperture, currents that were designed for another coupling are no "
+                    "solution of this problem; score them with other.evaluate(problem, rescale=True)"
+                )
+            solution = cls.from_precoder(problem, other.transmission.precoder_for(problem.links))
+        elif other._is_within_span and other._has_receivers_of(problem):
             solution = cls.from_coefficients(problem, other._streams())
         elif problem._has_ports:
             solution = cls.from_precoder(problem, other._precoder())
@@ -173,7 +181,7 @@ class Solution(Score):
         return self._transmission()
 
     def precoder(self) -> Tensor:
-        """V [..., M, K] for y = H V x + n, with ‖V‖² the transmit power."""
+        """V [..., M, K] for y = H V x + n, with ‖V‖² the transmit power; see also `antenna_currents`."""
         return self._precoder()[..., : self.problem.num_user_streams]
 
     def artificial_noise_precoder(self) -> Tensor:
@@ -230,16 +238,46 @@ class Solution(Score):
             )
         return deliver(problem, self.transmission, self, num_draws, seed)
 
-    def currents(self, points: TensorLike, *, artificial_noise: bool = False) -> Tensor:
+    def antenna_currents(self, *, artificial_noise: bool = False, panel: int | None = None) -> Tensor:
+        """The current of each antenna or Fourier basis, in A: [..., M, K].
+
+        Without a `Coupling` it is `precoder()`. With one, that is in √W, and these can be far larger.
+
+        Args:
+            artificial_noise: give the L noise streams in place of the users'.
+            panel: of `Panels`, only that one's antennas.
+        """
+        return self._columns(self._on_panel(panel).antenna_currents(), artificial_noise)
+
+    def radiated_power(self) -> Tensor:
+        """[...], the watts that all streams radiate, whether or not the array has a `Coupling`."""
+        self._geometry("a radiated power")
+        return self._total(self.transmission.power_flow().radiated)
+
+    def lost_power(self, coupling: Coupling | None = None) -> Tensor:
+        """[...], the watts lost as heat: under `coupling`, or else the array's own, or else on copper."""
+        self._geometry("a lost power")
+        if coupling is not None and not isinstance(coupling, Coupling):
+            raise TypeError(f"coupling must be a Coupling, such as Coupling(0.1), not {coupling!r:.60}")
+        return self._total(self.transmission.power_flow(coupling).lost)
+
+    def currents(
+        self, points: TensorLike, *, artificial_noise: bool = False, panel: int | None = None
+    ) -> Tensor:
         """J_k(s) in A/m: [..., P, K]. Zero off the aperture.
 
         Args:
             points: [P, 2], along the aperture's width and height from its centre; or [P, 3], in the scene.
             artificial_noise: give the L noise streams in place of the users'.
+            panel: of `Panels`, only that one's currents. Points [P, 2] need it.
         """
         self._geometry("currents")
-        currents = self.transmission.density(self._points(points, allow_plane=True))
-        return currents.tensor_split((self.problem.num_user_streams,), -1)[bool(artificial_noise)]
+        transmission = self._on_panel(panel)
+        rows, streams = transmission.amplitudes.shape[-2:]
+        places = self._points(
+            points, max(rows, streams) if transmission.sources else streams, allow_plane=True
+        )
+        return self._columns(transmission.density(places), artificial_noise)
 
     def field(self, points: TensorLike, *, artificial_noise: bool = False) -> Tensor:
         """Each stream's field (1) in V/m, polarised along the array's `up`: [..., P, K].
@@ -248,22 +286,29 @@ class Solution(Score):
             points: [P, 3], in the scene.
             artificial_noise: give the L noise streams in place of the users'.
         """
-        geometry, places = self._geometry("a field"), self._points(points, allow_plane=False)
+        geometry, places = (
+            self._geometry("a field"),
+            self._points(points, self._streams().shape[-1], allow_plane=False),
+        )
         check_points(geometry, "points", places)
-        check_channel_size(self.rates.numel() * len(places))
         blocks = [self.transmission.fields_at(geometry.probes(part)) for part in places.split(POINTS_AT_ONCE)]
         fields = torch.cat(blocks, -2)
         if not fields.is_meta and (fields.isnan().flatten(-2).any(-1) & (self.status != Status.FAILED)).any():
             distances = geometry.array.distance(places)
             raise ValueError(f"point {int(distances.argmin())} of points is {too_near(distances)}")
-        return fields.tensor_split((self.problem.num_user_streams,), -1)[bool(artificial_noise)]
+        return self._columns(fields, artificial_noise)
 
-    def evaluate(self, truth: Problem) -> Score:
+    def evaluate(self, truth: Problem, *, rescale: bool = False) -> Score:
         """Score these currents, differentiably, on other receivers or under another model.
 
         `truth` has the same transmitter and number of users, any eavesdroppers, and its own noise, weights,
         threat and objective. Its batch shape broadcasts against this one. Its budget is ignored, and
-        artificial noise is sent whether or not it allows any.
+        artificial noise is sent whether or not it allows any. Its transmitter may have another `Coupling`,
+        or none: the score's `power` is then what the same currents take there.
+
+        Args:
+            truth: the problem to score on.
+            rescale: first scale the currents, up or down, to take the whole budget of `truth`.
 
         Examples:
             >>> problem = ct.Scenario(power=1e-3).sample(4)
@@ -290,16 +335,23 @@ class Solution(Score):
         batch = common_batch({"truth": truth.batch_shape, "the solution": self.problem.batch_shape})
         check_size(batch, max(truth.gram.shape[-1], self.problem.gram.shape[-1]))
         expand = expand_batch(batch)
+        # A user's power is shared out evenly, since a score reads only the sum over its streams.
+        by_stream = (self.power / truth.streams).repeat_interleave(truth.streams, -1)
+        powers = expand(torch.cat([by_stream, self.artificial_noise_power.unsqueeze(-1)], -1), 1)
         if truth.links is None and self.problem.links is None and _same_gram(truth, self.problem, expand):
             fields = expand(truth.gram, 2) @ self._streams()
         else:
-            _links(self.problem, "scoring on other receivers")
+            ours = _links(self.problem, "scoring on other receivers")
             receivers = _links(truth, "scoring on other receivers").map(expand)
-            fields = self.transmission.map(expand).fields_at(receivers)
-        # A user's power is shared out evenly, since a score reads only the sum over its streams.
-        by_stream = (self.power / truth.streams).repeat_interleave(truth.streams, -1)
-        powers = torch.cat([by_stream, self.artificial_noise_power.unsqueeze(-1)], -1)
-        return score_streams(truth, fields, expand(powers, 1))
+            if differs_in_coupling(ours, receivers):
+                fields, powers = self.transmission.map(expand).under_coupling_of(receivers)
+            else:
+                fields = self.transmission.map(expand).fields_at(receivers)
+        if rescale:
+            taken = powers.sum(-1, keepdim=True)
+            factor = truth.power.unsqueeze(-1) / taken.where(taken > 0, 1.0)
+            fields, powers = fields * factor.sqrt().unsqueeze(-1), powers * factor
+        return score_streams(truth, fields, powers)
 
     def to(self, *args: Any, **kwargs: Any) -> "Solution":
         """Move or cast, as `Problem.to` does."""
@@ -362,15 +414,26 @@ class Solution(Score):
             raise TypeError(f"only a problem built by from_positions has {wanted}")
         return self.problem.links
 
-    def _points(self, points: TensorLike, *, allow_plane: bool) -> Tensor:
-        # Not in our precision, in which map coordinates would be lost.
+    def _on_panel(self, panel: int | None) -> Transmission:
+        return self.transmission if panel is None else self.transmission.on_panel(panel)
+
+    def _columns(self, values: Tensor, artificial_noise: bool) -> Tensor:
+        return values.tensor_split((self.problem.num_user_streams,), -1)[bool(artificial_noise)]
+
+    def _total(self, powers: Tensor) -> Tensor:
+        """A sample that failed sends nothing, whatever its positions."""
+        return powers.sum(-1).masked_fill(self.status == Status.FAILED.value, 0.0)
+
+    def _points(self, points: TensorLike, values_each: int, *, allow_plane: bool) -> Tensor:
         values = to_tensor("points", points)
-        values = values.to(self.wssr) if self.wssr.device.type == "mps" else values.to(self.wssr.device)
         if values.ndim != 2 or values.shape[1] not in ((2, 3) if allow_plane else (3,)):
             shapes = "[P, 2] or [P, 3]" if allow_plane else "[P, 3]"
             raise ValueError(f"points must have shape {shapes}, not {list(values.shape)}")
+        entries = max(1, self.wssr.numel()) * max(3, values_each) * len(values)
+        check_limit("values at the points", entries, MAX_GRAM_ENTRIES, "Split the points or the batch.")
         require_finite("points", values)
-        return values
+        # Not in our precision, in which map coordinates would be lost.
+        return values.to(self.wssr) if self.wssr.device.type == "mps" else values.to(self.wssr.device)
 
 
 def assemble(

@@ -1,15 +1,25 @@
 """Currents apart from the problem that they were designed for. They reach other receivers only from here."""
 
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from capatorch._utils.batching import BatchMap
+from capatorch._utils.batching import BatchMap, chunks, flatten_batch, join, move_like
 from capatorch._utils.gram import square_root
-from capatorch.channels.array import FiniteArray
+from capatorch._utils.tensors import abs2, diagonal, widen
+from capatorch.channels.array import Array, FiniteArray
+from capatorch.channels.coupling import Coupling, Ports
+from capatorch.channels.discrete import DiscreteArray
+from capatorch.channels.green import Receivers
 from capatorch.channels.links import ChannelMatrix, Geometry, Links, cross_gram
+from capatorch.channels.panels import FinitePanels, Panels
+from capatorch.channels.radiation import PowerFlow
+
+# Drops whose currents are laid out over a continuous aperture together.
+DROPS_AT_ONCE = 8
 
 # Some receivers, and the one panel that they listen to, or None for the whole transmitter.
 Part = tuple[Links, int | None]
@@ -65,9 +75,7 @@ class Transmission:
         """[..., N′, S], at other receivers of the same transmitter."""
         if self.sources is not None:
             return _gram([(receivers, None)], self._parts()) @ self.amplitudes
-        ours, theirs = (
-            links.array if isinstance(links, Geometry) else None for links in (self.links, receivers)
-        )
+        ours, theirs = _array(self.links), _array(receivers)
         if ours is not None and theirs is not None and not theirs.same_as(ours):
             raise ValueError(f"the precoder was designed for another array than {theirs}")
         return cross_gram(ChannelMatrix(receivers.channels()), ChannelMatrix(self.amplitudes.mH))
@@ -82,36 +90,102 @@ class Transmission:
         """[..., J, J], the Gram matrix of the matched currents."""
         return _gram(self._parts(), self._parts())
 
+    def on_panel(self, index: int) -> "Transmission":
+        """The part of the currents that flows on one of `Panels`."""
+        if not isinstance(self.links, Geometry):
+            raise TypeError("only a problem built by from_positions on Panels has panels")
+        links = self.links.on_panel(index)
+        if self.sources is None:
+            assert isinstance(self.links.array, FinitePanels)
+            return Transmission(self.links.array._split(self.amplitudes)[index], links, None)
+        amplitudes, (extra, by_panel) = self.amplitudes, self.sources
+        amplitudes = amplitudes.chunk(num_panels(self.links), -2)[index] if by_panel else amplitudes
+        return Transmission(amplitudes, links, Sources(extra and extra.on_panel(index)))
+
+    def by_array(self) -> list["Transmission"]:
+        """Ourselves or, on `Panels`, the part on each array that is not itself made of panels."""
+        panels = map(self.on_panel, range(num_panels(self.links)))
+        return [part for panel in panels for part in panel.by_array()] or [self]
+
     def panel_powers(self) -> Tensor:
         """[..., panels], what each panel sends in all."""
-        powers = []
-        for panel in range(num_panels(self.links)):
-            parts = [(links, panel if own is None else own) for links, own in self._parts()]
-            amplitudes, parts = self._on_panel(panel, parts)
-            powers.append((amplitudes.conj() * (_gram(parts, parts) @ amplitudes)).real.sum((-2, -1)))
-        return torch.stack(powers, -1)
+        panels = map(self.on_panel, range(num_panels(self.links)))
+        return torch.stack([diagonal(panel.inner(panel)).real.sum(-1) for panel in panels], -1)
 
     def density(self, points: Tensor) -> Tensor:
-        """[..., P, S], the current density at `points`."""
+        """[..., P, S], the current density at `points`. Among `Panels`, separate antennas have none."""
         assert isinstance(self.links, Geometry)
+        if num_panels(self.links):
+            if points.shape[-1] == 2:
+                raise ValueError("points [P, 2] lie on one panel; say which with panel=, or give [P, 3]")
+            parts = self.by_array()
+            apertures = [part for part in parts if not isinstance(_array(part.links), DiscreteArray)]
+            return reduce(torch.add, (part.density(points) for part in apertures or parts))
         if self.sources is None:
             return self.links.port_currents(self.amplitudes, points)
-        if self.sources.by_panel and points.shape[-1] == 2:
-            points = self.links._on_array(points)
-        matched = [_heard(links, panel).matched_currents(points) for links, panel in self._parts()]  # type: ignore[union-attr]
+        matched = [links.matched_currents(points) for links, _ in self._parts()]  # type: ignore[union-attr]
         return torch.cat(matched, -2).mT @ self.amplitudes
+
+    def antenna_currents(self) -> Tensor:
+        """[..., M, S], in amperes: `precoder()`, less the whitening of any coupling."""
+        precoder = self.precoder()
+        return _ports(self.links)._port_currents(precoder)
+
+    def precoder_for(self, links: Links) -> Tensor:
+        """[..., M, S], the precoder that drives the same currents under the coupling of `links`."""
+        if not differs_in_coupling(self.links, links):
+            return self.precoder()
+        return _ports(links)._precoder_for(self.antenna_currents())
+
+    def power_flow(self, material: Array | Coupling | None = None) -> PowerFlow:
+        """What each current takes on our array, on its twin `material`, or on ours under that coupling."""
+        assert isinstance(self.links, Geometry)
+        array = self.links.array
+        twin = array._with_coupling(material) if isinstance(material, Coupling) else material or array
+        if isinstance(twin, Panels):
+            flows = (self.on_panel(index).power_flow(panel) for index, panel in enumerate(twin.panels))
+            return PowerFlow(*map(sum, zip(*flows, strict=True)))
+        # Superdirective currents nearly cancel, which single precision cannot follow.
+        flat = self.map(flatten_batch)
+        flat = flat.map(move_like(self.amplitudes.real, widen(self.amplitudes.real[..., :0]).dtype))
+
+        def flow(drops: slice) -> Tensor:
+            part = flat.map(lambda values, _: values[drops])
+            return torch.stack(twin._power_flow(part._currents()), -1)
+
+        count = len(flat.amplitudes)
+        flows = join(
+            map(flow, chunks(count, DROPS_AT_ONCE * (1 if num_ports(self.links) is None else 64))), count
+        )
+        flows = flows.reshape(*self.amplitudes.shape[:-2], *flows.shape[1:]).to(self.amplitudes.real.dtype)
+        return PowerFlow(*flows.unbind(-1))
+
+    def under_coupling_of(self, receivers: Links) -> tuple[Tensor, Tensor]:
+        """The fields [..., N′, S] at `receivers` of another coupling, and the budget [..., S] taken there."""
+        if num_ports(self.links) is not None:
+            precoder = self.precoder_for(receivers)
+            return receivers.channels() @ precoder, abs2(precoder).sum(-2)
+        assert isinstance(self.links, Geometry) and isinstance(receivers, Geometry)
+        fields = self.fields_at(replace(receivers, array=self.links.array, whole=receivers.transmitter))
+        flow = self.power_flow(receivers.array)
+        return fields, flow.radiated + flow.lost if receivers.array.in_watts else flow.squared_current
+
+    def _currents(self) -> Tensor:
+        """For `Array._power_flow`, from a flat batch on one array."""
+        assert isinstance(self.links, Geometry)
+        if num_ports(self.links) is not None:
+            return self.antenna_currents()
+        groups = [links for links, _ in self._parts() if isinstance(links, Geometry)]
+        split = self.amplitudes.split([links.num_rows for links in groups], 1)
+        points, amplitudes = zip(*map(Geometry.as_point_sources, groups, split), strict=True)
+        receivers = Receivers(*(torch.cat(values, 1) for values in zip(*points, strict=True)))
+        return self.links.array._currents(receivers, torch.cat(amplitudes, 1))
 
     def _parts(self) -> list[Part]:
         assert self.sources is not None
         groups = [self.links] if self.sources.extra is None else [self.links, self.sources.extra]
         panels = range(num_panels(self.links)) if self.sources.by_panel else [None]
         return [(links, panel) for panel in panels for links in groups]
-
-    def _on_panel(self, panel: int, parts: list[Part]) -> tuple[Tensor, list[Part]]:
-        if self.sources is None or not self.sources.by_panel:
-            return self.amplitudes, parts
-        amplitudes = self.amplitudes.chunk(num_panels(self.links), -2)[panel]
-        return amplitudes, [part for part in parts if part[1] == panel]
 
 
 def num_ports(links: Links | None) -> int | None:
@@ -129,7 +203,31 @@ def same_transmitter(first: Links | None, second: Links | None) -> bool:
 
 def num_panels(links: Links | None) -> int:
     """0 unless the transmitter is a `Panels`."""
-    return len(getattr(links.array, "panels", ())) if isinstance(links, Geometry) else 0
+    return len(array.panels) if isinstance(array := _array(links), Panels) else 0
+
+
+def differs_in_coupling(first: Links | None, second: Links | None) -> bool:
+    """Whether two transmitters are one radiator whose currents are priced differently."""
+    if isinstance(first, Geometry) and isinstance(second, Geometry):
+        ours, theirs = first.array, second.array
+        if not (ours.in_watts or theirs.in_watts) or ours.same_as(theirs):
+            return False
+        return ours._with_coupling(None).same_as(theirs._with_coupling(None))
+    if not same_transmitter(first, second):
+        return False
+    couplings = [links.coupling for links in (first, second) if isinstance(links, ChannelMatrix)]
+    # Beside positions, bare channels are taken for `problem.channels`, which are whitened already.
+    return couplings[0] != couplings[1] if len(couplings) == 2 else couplings[0] is not None
+
+
+def _array(links: Links | None) -> Array | None:
+    return links.array if isinstance(links, Geometry) else None
+
+
+def _ports(links: Links) -> Ports:
+    ports = links.array if isinstance(links, Geometry) else links
+    assert isinstance(ports, Ports)
+    return ports
 
 
 def _heard(links: Links, panel: int | None) -> Links:

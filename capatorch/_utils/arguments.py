@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from capatorch._utils.limits import check_channel_size, check_size
+from capatorch._utils.limits import MAX_ELEMENTS, check_channel_size, check_limit, check_size
 
 TensorLike = Tensor | np.ndarray | Sequence[Any] | float
 
@@ -120,6 +120,7 @@ def join_receivers(
     if first.ndim < 2 or 0 in first.shape[-2:] or (not channels and first.shape[-1] != 3):
         raise ValueError(f"users must have shape [..., K, {last}] with K ≥ 1, not {list(first.shape)}")
     num_users, width = first.shape[-2:]
+    check_limit("antennas", width, MAX_ELEMENTS)
     second = to_tensor(
         "eavesdroppers", [] if eavesdroppers is None else eavesdroppers, allow_complex=channels
     )

@@ -80,6 +80,9 @@ class Aperture(Array):
         grid = torch.cartesian_prod(steps * self.width, steps * self.height, steps.new_zeros(1))
         return self.placement.to_scene(grid).detach()
 
+    def _with_coupling(self, coupling: Coupling | None) -> Array:
+        return super()._with_coupling(check_coupling(coupling, None))
+
     def _check_coupled_size(self) -> None:
         x, y = self.width / self.wavelength, self.height / self.wavelength
         if max(x, y) > MAX_COUPLED_SIDE * (1 + 1e-9) or x * y > MAX_COUPLED_AREA * (1 + 1e-9):

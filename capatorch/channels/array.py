@@ -8,7 +8,7 @@ from torch import Tensor
 
 from capatorch._utils.arguments import TensorLike, positive_number
 from capatorch._utils.batching import chunk_size, chunks, join
-from capatorch.channels.coupling import Coupling, times
+from capatorch.channels.coupling import Coupling, Ports
 from capatorch.channels.equality import attributes, same_value
 from capatorch.channels.green import Receivers
 from capatorch.channels.placement import Placement
@@ -138,7 +138,8 @@ class Array(ABC):
     def _with_coupling(self, coupling: Coupling | None) -> "Array":
         """The same radiator, made of something else."""
         twin = copy.copy(self)
-        twin.coupling = coupling
+        if coupling is not None or self.in_watts:
+            twin.coupling = coupling
         return twin
 
     def _currents(self, receivers: Receivers, amplitudes: Tensor) -> Tensor:
@@ -161,7 +162,7 @@ class Array(ABC):
         return None
 
 
-class FiniteArray(Array):
+class FiniteArray(Array, Ports):
     r"""The base class of transmitters with finitely many ports, whose Gram matrix is $H H^H$.
 
     A subclass writes `num_ports`, `distance` and `channels`; see `Array` for the rest. The transmit
@@ -206,20 +207,6 @@ class FiniteArray(Array):
 
         size = chunk_size(num_receivers * self.num_ports, receivers.positions.device)
         return join(map(product, chunks(count, size)), count)
-
-    def _whitening(self) -> Tensor | None:
-        """[M, M], from the precoder to the ports' currents; None if they are the same."""
-        return None
-
-    def _whitened(self, channels: Tensor) -> Tensor:
-        """Channels [..., M] from the ports' currents, as channels from the precoder."""
-        whitening = self._whitening()
-        return channels if whitening is None else times(channels, whitening)
-
-    def _port_currents(self, precoder: Tensor) -> Tensor:
-        """The currents [..., M, S] in A that `precoder` drives."""
-        whitening = self._whitening()
-        return precoder if whitening is None else times(precoder.mT, whitening.mT).mT
 
 
 def with_wrapped(array: Array) -> list[Array]:

@@ -45,7 +45,7 @@ class Coupling:
 
     Examples:
         >>> aperture = ct.ContinuousAperture(width=0.5, height=0.5, frequency=2.4e9, coupling=ct.Coupling())
-        >>> problem = ct.Problem.from_positions(aperture, [[1, 2, 20]], power=1.0, noise=1e-3)
+        >>> problem = ct.Problem.from_positions(aperture, [[1, 2, 20]], power="30 dBm", noise="-80 dBm")
         >>> round(ct.MRT()(problem).power.item(), 6)
         1.0
     """
@@ -177,6 +177,29 @@ class Spectrum(NamedTuple):
         change = vectors.mH @ ((resistance - resistance.detach()).to(vectors) / 2) @ vectors
         divisors = torch.outer(roots, roots) * (roots[:, None] + roots)
         return self.inverse_root - vectors @ (change / divisors) @ vectors.mH
+
+
+class Ports:
+    """Finitely many ports. With a coupling, their currents differ from the precoder, which is in √W."""
+
+    def _whitening(self) -> Tensor | None:
+        """[M, M], from the precoder to the ports' currents; None if they are the same."""
+        return None
+
+    def _whitened(self, channels: Tensor) -> Tensor:
+        """Channels [..., M] from the ports' currents, as channels from the precoder."""
+        whitening = self._whitening()
+        return channels if whitening is None else times(channels, whitening)
+
+    def _port_currents(self, precoder: Tensor) -> Tensor:
+        """The currents [..., M, S] in A that `precoder` drives."""
+        whitening = self._whitening()
+        return precoder if whitening is None else times(precoder.mT, whitening.mT).mT
+
+    def _precoder_for(self, currents: Tensor) -> Tensor:
+        """The inverse of `_port_currents`."""
+        whitening = self._whitening()
+        return currents if whitening is None else times(currents.mT, torch.linalg.inv(whitening).mT).mT
 
 
 def times(left: Tensor, right: Tensor) -> Tensor:

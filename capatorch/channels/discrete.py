@@ -13,7 +13,7 @@ from capatorch._utils.arguments import TensorLike, one_of, positive_number, requ
 from capatorch._utils.batching import chunk_size, join
 from capatorch._utils.limits import MAX_ELEMENTS, check_limit
 from capatorch._utils.tensors import abs2, identity, widen
-from capatorch.channels.array import IMPEDANCE, SPEED_OF_LIGHT, FiniteArray, check_wave, count_steps
+from capatorch.channels.array import IMPEDANCE, SPEED_OF_LIGHT, Array, FiniteArray, check_wave, count_steps
 from capatorch.channels.coupling import Coupling, Spectrum, check_coupling, factorised_once, times
 from capatorch.channels.green import Receivers, response
 from capatorch.channels.radiation import PowerFlow, mutual_resistance
@@ -167,6 +167,11 @@ class DiscreteArray(FiniteArray):
         return spectrum.whitening(
             resistance() if self.positions.requires_grad and torch.is_grad_enabled() else None
         )
+
+    def _with_coupling(self, coupling: Coupling | None) -> Array:
+        if coupling is not None and coupling.resistance_matrix is not None:
+            check_coupling(coupling, self.num_ports)
+        return super()._with_coupling(coupling)
 
     def _radiation_resistance(self, positions: Tensor) -> Iterator[Tensor]:
         """The mutual resistances [M, M] in ohms, some rows at a time."""

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import reduce
 
 import torch
 from torch import Tensor
@@ -22,7 +21,7 @@ from capatorch._utils.limits import check_channel_size
 from capatorch._utils.tensors import widen
 from capatorch.channels.aperture import Aperture
 from capatorch.channels.array import Array, any_placed, placement_of
-from capatorch.channels.coupling import Coupling
+from capatorch.channels.coupling import Coupling, Ports, check_coupling
 from capatorch.channels.discrete import DiscreteArray
 from capatorch.channels.fourier import FourierAperture
 from capatorch.channels.green import Receivers
@@ -33,7 +32,7 @@ from capatorch.channels.scatterers import Scatterers, expand_paths
 
 
 @dataclass(eq=False)
-class ChannelMatrix:
+class ChannelMatrix(Ports):
     """Channels [..., N, M] given as numbers, users first.
 
     With a `coupling` they are already whitened: they multiply the precoder, not the antennas' currents.
@@ -41,6 +40,17 @@ class ChannelMatrix:
 
     values: Tensor
     coupling: Coupling | None = None
+
+    @classmethod
+    def build(cls, values: Tensor, coupling: Coupling | None) -> "ChannelMatrix":
+        """From the channels of the antennas' currents."""
+        if isinstance(coupling, Coupling) and coupling.resistance_matrix is None:
+            raise ValueError(
+                "channels have no geometry to model, so their coupling needs a resistance_matrix"
+            )
+        matrix = cls(values, check_coupling(coupling, values.shape[-1]))
+        matrix.values = matrix._whitened(values)
+        return matrix
 
     def map(self, function: BatchMap) -> "ChannelMatrix":
         return ChannelMatrix(function(self.values, 2), self.coupling)
@@ -50,6 +60,9 @@ class ChannelMatrix:
 
     def gram(self) -> Tensor:
         return self.values @ self.values.mH
+
+    def _whitening(self) -> Tensor | None:
+        return None if self.coupling is None else self.coupling._whitening()
 
 
 @dataclass(eq=False)
@@ -157,9 +170,6 @@ class Geometry:
 
     def matched_currents(self, points: Tensor) -> Tensor:
         """conj(h_n(s)) at `points` [P, 3] of the scene or [P, 2] of the array's own plane: [..., N, P]."""
-        if isinstance(self.array, Panels) and points.shape[-1] == 3:
-            panels = map(self.on_panel, range(len(self.array.panels)))
-            return reduce(torch.add, (panel.matched_currents(points) for panel in panels))
         places = self._on_array(points)
         return self._through_paths(lambda probes: self.array.matched_currents(probes, places).conj()).conj()
 
@@ -186,6 +196,17 @@ class Geometry:
         if theirs is not None and theirs.positions.dtype != ours.positions.dtype:
             ours, theirs = (part.map(move_like(part.positions, torch.float64)) for part in (ours, theirs))
         return ours._gram(theirs).to(self.positions.dtype.to_complex())
+
+    def as_point_sources(self, amplitudes: Tensor) -> tuple[Receivers, Tensor]:
+        """Point receivers and amplitudes [B, P, S] that make the same currents as ours [B, N, S] do."""
+        probes, mixing = self._paths()
+        if probes.polarization is None:
+            probes = probes._replace(
+                polarization=placement_of(self.transmitter)
+                .axes(probes.positions)[1]
+                .expand_as(probes.positions)
+            )
+        return probes, amplitudes if mixing is None else mixing.mH @ amplitudes
 
     def left_out(self, counts: tuple[int, int]) -> tuple[Tensor, Tensor]:
         """The share of received power outside the first 1, 2, ... modes, up to `counts`.
@@ -301,8 +322,6 @@ class Geometry:
     def _on_array(self, points: Tensor) -> Tensor:
         """`points` of `matched_currents` in the scene, in the precision that we work in."""
         places, placement = points.to(self.exact().positions), self.placement
-        if isinstance(self.array, Panels):
-            raise ValueError("points [P, 2] lie on one panel; say which with panel=, or give [P, 3]")
         if points.shape[-1] == 2:
             return placement.to_scene(torch.nn.functional.pad(places, (0, 1)))
         if placement.is_default:

@@ -28,7 +28,9 @@ def with_receiving_arrays(
     streams: int | None,
 ) -> Geometry:
     """`arrays` and `antennas` are the users' and the eavesdroppers'. A user keeps a mode for each stream."""
-    if arrays == (None, None) and set(antennas) <= {None, 1}:
+    if arrays == (None, None) and all(
+        count is None or (type(count) is int and count == 1) for count in antennas
+    ):
         return geometry
     for role, array in zip(ROLES, arrays, strict=True):
         check_receiving_array(role, array)

@@ -1,5 +1,6 @@
 """Several arrays as one transmitter."""
 
+import copy
 import math
 from collections.abc import Iterable
 from functools import reduce
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from capatorch._utils.limits import MAX_ELEMENTS, check_channel_size, check_limit
 from capatorch.channels.array import Array, FiniteArray, any_placed, placement_of
+from capatorch.channels.coupling import Coupling
 from capatorch.channels.green import Receivers
 
 MAX_PANELS = 1024
@@ -72,6 +74,11 @@ class Panels(Array):
         receivers = self._polarized(receivers)
         return reduce(torch.add, (panel.matched_currents(receivers, points) for panel in self.panels))
 
+    def _with_coupling(self, coupling: Coupling | None) -> "Panels":
+        twin = copy.copy(self)
+        twin.panels = tuple(panel._with_coupling(coupling) for panel in self.panels)
+        return twin
+
     def _outline(self) -> Tensor | None:
         outlines = [outline for panel in self.panels if (outline := panel._outline()) is not None]
         return torch.cat(outlines) if len(outlines) == len(self.panels) else None
@@ -98,6 +105,18 @@ class FinitePanels(Panels, FiniteArray):
         check_channel_size(receivers.positions.shape[:2].numel() * self.num_ports)
         receivers = self._polarized(receivers)
         return torch.cat([panel.channels(receivers) for panel in self.panels], -1)
+
+    def _split(self, precoder: Tensor) -> list[Tensor]:
+        """Each panel's rows of [..., M, S]."""
+        return list(precoder.split([panel.num_ports for panel in self.panels], -2))
+
+    def _port_currents(self, precoder: Tensor) -> Tensor:
+        parts = zip(self.panels, self._split(precoder), strict=True)
+        return torch.cat([panel._port_currents(rows) for panel, rows in parts], -2)
+
+    def _precoder_for(self, currents: Tensor) -> Tensor:
+        parts = zip(self.panels, self._split(currents), strict=True)
+        return torch.cat([panel._precoder_for(rows) for panel, rows in parts], -2)
 
 
 def _check_panels(panels: tuple[Array, ...]) -> None:

@@ -8,6 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.patheffects import withStroke
 
 from capatorch._utils.arguments import TensorLike, one_of, require_finite, to_tensor
+from capatorch.channels.array import Array, placement_of
+from capatorch.channels.discrete import DiscreteArray
+from capatorch.channels.links import Geometry
+from capatorch.channels.panels import Panels
 from capatorch.plots.common import (
     axes_or_new,
     check_noise,
@@ -46,7 +50,8 @@ def plot_received_power(
 
     Coordinates are the scene's, and the power is that polarised along the array's `up`. A beam and its
     nulls run outwards from the array, so on the plane that it faces a receiver is marked where the line
-    from the array's centre through it meets the plane. On the others it is projected straight.
+    from the array's centre through it meets the plane. On the others, and for `Panels`, it is
+    projected straight. If the users have arrays, the power is what such a field would give their whole area.
 
     Args:
         solution: one solution of a problem built from positions.
@@ -70,13 +75,15 @@ def plot_received_power(
     geometry = geometry_of(solution)
     if artificial_noise:
         check_noise(solution, "user", user)
-    streams = slice(None) if user is None else [check_user(user, solution)]
+    count = solution.problem.streams
+    streams = slice(None) if user is None else slice(check_user(user, solution) * count, (user + 1) * count)
     across, up, out = PLANES[one_of("plane", plane, tuple(PLANES))]
     positions = to_numpy(geometry.positions)
     offset = float(positions[:, out].mean()) if offset is None else _numbers("offset", offset, ())
-    center, normal = to_numpy(geometry.placement.center), to_numpy(geometry.placement.normal)
+    sites = np.stack([to_numpy(placement_of(array).center) for array in _arrays(geometry.array)])
+    center, normal = sites.mean(0), to_numpy(geometry.placement.normal)
     rays, depth = positions - center, offset - center[out]
-    reaches = (rays[:, out] * depth > 0) & (np.abs(normal).argmax() == out)
+    reaches = (rays[:, out] * depth > 0) & (np.abs(normal).argmax() == out) & (len(sites) == 1)
     stretch = np.where(reaches, depth / np.where(reaches, rays[:, out], 1), 1)
     marks = (center + rays * stretch[:, None])[:, [across, up]]
     extent = _around(marks, rays) if extent is None else _ranges("extent", extent, 2)
@@ -92,7 +99,7 @@ def plot_received_power(
         raise ValueError("the whole picture lies within a wavelength of the array; change offset or extent")
     fields = solution.field(points[clear], artificial_noise=artificial_noise)
     power = (np.abs(to_numpy(fields)[:, streams]).astype(float) ** 2).sum(-1)
-    noise = solution.problem.noise[: solution.problem.num_users].mean().item()
+    noise = solution.problem.noise[: solution.problem.num_user_rows].mean().item() / _user_area(geometry)
     decibels = np.full(clear.shape, np.nan)
     decibels[clear] = 10 * np.log10(np.maximum(power / noise, 1e-30))
     peak = max(np.nanmax(decibels), -100)
@@ -100,10 +107,12 @@ def plot_received_power(
 
     ax = axes_or_new(ax)
     image = ax.imshow(decibels, "magma", vmin=low, vmax=high, origin="lower", extent=extent)
-    if not geometry.placement.is_default and left < center[across] < right and bottom < center[up] < top:
-        ax.scatter(center[across], center[up], 70, "white", marker="^", edgecolors="black", label="Array")
+    x, y = sites[:, across], sites[:, up]
+    visible = (left < x) & (x < right) & (bottom < y) & (y < top)
+    if (len(sites) > 1 or not geometry.placement.is_default) and visible.any():
+        ax.scatter(x[visible], y[visible], 70, "white", marker="^", edgecolors="black", label="Array")
     _mark_receivers(ax, marks, solution.problem.num_users)
-    stream = "All streams" if user is None else f"Stream of user {user}"
+    stream = "All streams" if user is None else f"Stream{'s' * (count > 1)} of user {user}"
     stream = "Artificial noise" if artificial_noise else stream
     ax.set(xlim=(left, right), ylim=(bottom, top), xlabel=f"{plane[0]} (m)", ylabel=f"{plane[1]} (m)")
     if np.abs(extent).max() >= LONG_COORDINATE:
@@ -114,6 +123,20 @@ def plot_received_power(
     if colorbar:
         ax.figure.colorbar(image, ax=ax, label="Received power over noise (dB)", extend="min")
     return ax
+
+
+def _arrays(array: Array) -> list[Array]:
+    return (
+        [part for panel in array.panels for part in _arrays(panel)] if isinstance(array, Panels) else [array]
+    )
+
+
+def _user_area(geometry: Geometry) -> float:
+    """What turns a squared field into the power at a user: the area in m² of its array, or 1 for a point."""
+    array = None if geometry.receiving is None else geometry.receiving.user_array
+    if isinstance(array, DiscreteArray):
+        return array.num_ports * array.element_area
+    return 1.0 if array is None else array.width * array.height
 
 
 def _numbers(name: str, value: TensorLike, shape: tuple[int, ...]) -> Any:
