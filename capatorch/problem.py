@@ -433,7 +433,7 @@ class Problem:
         )
 
     def _level(self, name: str, value: TensorLike | str, kind: Literal["power", "noise"]) -> TensorLike:
-        """A transmitted or a received power, perhaps given with a unit, in the units of `power` or `noise`."""
+        """A transmitted or received power, perhaps given with a unit, in the units of `power` or `noise`."""
         return _level(name, value, kind, self.links)
 
     def _warn_beyond_precision(self, stacklevel: int) -> None:

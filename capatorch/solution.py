@@ -189,7 +189,7 @@ class Solution(Score):
         return self._precoder()[..., self.problem.num_user_streams :]
 
     def receive_filters(self) -> Tensor:
-        """Each user's MMSE receiver U [..., K, user_antennas, streams], whose estimate of the symbols is Uᴴy."""
+        """Each user's MMSE receiver U [..., K, user_antennas, streams]. It estimates the symbols as Uᴴy."""
         problem = self.problem
         scale = problem.noise[..., : problem.num_user_rows].rsqrt().unsqueeze(-1)
         fields = self._fields()[..., : problem.num_user_rows, :] * scale
@@ -325,7 +325,8 @@ class Solution(Score):
             )
         if truth.streams != self.problem.streams:
             raise ValueError(
-                f"truth has {truth.streams} streams for each user, but the solution sends {self.problem.streams}"
+                f"truth has {truth.streams} streams for each user, but the solution sends "
+                f"{self.problem.streams}"
             )
         if (truth.dtype, truth.device) != (self.problem.dtype, self.problem.device):
             raise TypeError(
@@ -430,7 +431,9 @@ class Solution(Score):
             shapes = "[P, 2] or [P, 3]" if allow_plane else "[P, 3]"
             raise ValueError(f"points must have shape {shapes}, not {list(values.shape)}")
         entries = max(1, self.wssr.numel()) * max(3, values_each) * len(values)
-        check_limit("values at the points", entries, MAX_GRAM_ENTRIES, "Split the points or the batch.")
+        check_limit(
+            "channel entries at the points", entries, MAX_GRAM_ENTRIES, "Split the points or the batch."
+        )
         require_finite("points", values)
         # Not in our precision, in which map coordinates would be lost.
         return values.to(self.wssr) if self.wssr.device.type == "mps" else values.to(self.wssr.device)
@@ -445,7 +448,7 @@ def assemble(
     precoder: Tensor | None = None,
     sources: Sources | None = None,
 ) -> Solution:
-    """The solution of finite coefficients [..., N, K + L], scaled down to the budget and limits, and scored."""
+    """Finite coefficients [..., N, K + L], scaled down to the budget and limits, and scored."""
     share = stream_powers.sum(-1, keepdim=True) / problem.power.unsqueeze(-1)
     if limits := [each for each in problem.constraints if each._is_power]:
         signals = Signals(problem, _transmission(problem, streams, precoder, sources), fields, share)
@@ -514,7 +517,7 @@ def _transmission(
 
 
 def _moved(transmission: Transmission, problem: Problem, same_receivers: bool) -> Transmission:
-    """The same currents for the receivers of `problem`; of those for other receivers, the part that these hear."""
+    """The same currents on `problem`. If it has other receivers, only the part that they hear."""
     links = _links(problem, "moving currents to other receivers")
     transmission = transmission.map(expand_batch(problem.batch_shape))
     if same_receivers and same_transmitter(transmission.links, links):

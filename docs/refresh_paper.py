@@ -1,4 +1,4 @@
-"""Remake the figures and tables of paper.md, and the pictures of plots.md.
+"""Remake the figures and tables of paper.md and coupling.md, and the pictures of plots.md.
 
 Run it on an idle machine: python docs/refresh_paper.py --hardware "2 cores of an AMD EPYC, no GPU"
 """
@@ -31,16 +31,22 @@ def fill_paper_page(results: Path, seconds: float, hardware: str) -> None:
         "claims": "\n".join(header + rows + footer),
         "runtime": (results / "runtime" / "runtime.md").read_text("utf-8").strip(),
     }
-    page = (DOCS / "paper.md").read_text("utf-8")
+    gains, sensitivity = (results / "watts" / "watts.md").read_text("utf-8").strip().split("\n\n")
+    fill(DOCS / "paper.md", sections | {"watts": gains})
+    fill(DOCS / "coupling.md", {"sensitivity": sensitivity})
+    for figure in results.glob("*/figure.png"):
+        shutil.copyfile(figure, DOCS / "images" / f"paper-{figure.parent.name}.png")
+
+
+def fill(path: Path, sections: dict[str, str]) -> None:
+    page = path.read_text("utf-8")
     for name, text in sections.items():
         before, opening, rest = page.partition(f"<!-- {name} -->")
         _, closing, after = rest.partition(f"<!-- /{name} -->")
         if not closing:
-            raise ValueError(f"paper.md has lost the markers around its {name} section")
+            raise ValueError(f"{path.name} has lost the markers around its {name} section")
         page = f"{before}{opening}\n\n{text}\n\n{closing}{after}"
-    write_text(DOCS / "paper.md", page)
-    for figure in results.glob("*/figure.png"):
-        shutil.copyfile(figure, DOCS / "images" / f"paper-{figure.parent.name}.png")
+    write_text(path, page)
 
 
 def draw_plots_page() -> None:

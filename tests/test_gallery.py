@@ -16,6 +16,7 @@ SMALL = {
     "artificial_noise": {"num_drops": 4, "counts": (2, 8)},
     "fairness": {"num_drops": 3, "alphas": (2,)},
     "antenna_positions": {"steps": 12},
+    "two_apertures": {"distances": (2,), "resolution": 8},
 }
 
 

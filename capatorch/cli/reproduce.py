@@ -11,6 +11,7 @@ from capatorch.experiments.output import prepare_folder, write_text
 from capatorch.experiments.paper.claims import PAPER, judge
 from capatorch.experiments.paper.runtime import Runtime, runtime_from_config
 from capatorch.experiments.paper.verdicts import claims_table
+from capatorch.experiments.paper.watts import Watts, watts_from_config
 from capatorch.experiments.sweeps import check_device
 
 
@@ -30,7 +31,7 @@ def build_parser(command: str) -> argparse.ArgumentParser:
     add("--quick", action="store_true", help=f"a trial: {QUICK_DROPS} drops and three values a sweep")
     add("--num-drops", type=int, help="instead of the config's")
     add("--seed", type=int, help="instead of the config's")
-    add("--device", default="cpu", help="where sweeps run (default: cpu); run times are always the CPU's")
+    add("--device", default="cpu", help="where sweeps run (default: cpu); runtime and watts use the CPU")
     add("--quiet", action="store_true", help="no progress bars")
     return parser
 
@@ -47,7 +48,7 @@ def run(command: str, arguments: Sequence[str]) -> None:
 
     # Everything is checked first, so that the last config's mistake does not surface minutes later.
     overrides = {"num_drops": options.num_drops, "seed": options.seed, "quick": options.quick}
-    kinds = {"runtime": runtime_from_config}
+    kinds = {"runtime": runtime_from_config, "watts": watts_from_config}
     plans = {path.resolve(): load_experiment(path, **overrides, other_kinds=kinds) for path in paths}
     names = [str(plan.name).casefold() for plan in plans.values()]
     for name in names:
@@ -61,7 +62,7 @@ def run(command: str, arguments: Sequence[str]) -> None:
         progress = not options.quiet
         result = (
             plan.run(folder, progress=progress)
-            if isinstance(plan, Runtime)
+            if isinstance(plan, Runtime | Watts)
             else plan.run(folder, device=device, progress=progress)
         )
         print(f"Wrote {folder}", flush=True)

@@ -256,3 +256,13 @@ def own_matrix(values):
 def test_bad_input_is_named(message, attempt):
     with pytest.raises((ValueError, TypeError), match=message):
         attempt()
+
+
+def test_currents_move_to_another_coupling_as_currents():
+    solution = ct.RZF()(problem_on(build("discrete")))
+    moved = ct.Solution.from_solution(problem_on(build("discrete", 7.0), power=10.0), solution)
+    assert torch.allclose(moved.antenna_currents(), solution.antenna_currents())
+    with pytest.raises(ValueError, match="evaluate"):
+        ct.Solution.from_solution(
+            problem_on(build("continuous", 7.0)), ct.RZF()(problem_on(build("continuous")))
+        )

@@ -115,3 +115,22 @@ def test_a_config_takes_units_and_defaults_for_its_panels():
 def test_bad_input_is_named(message, attempt):
     with pytest.raises((ValueError, TypeError), match=message):
         attempt()
+
+
+@pytest.mark.parametrize("kinds", [(GRID, GRID), (GRID, APERTURE)])
+def test_watts_stay_true_for_currents_outside_the_receivers_span(kinds):
+    constraints = [
+        ct.constraints.PerGroup("4 mW"),
+        ct.constraints.ReceivedPower(positions=[[0, 0, 8]], at_most="-60 dBm"),
+    ]
+    dish = ct.DiscreteArray([[-0.1, 0, 0], [0.1, 0, 0]], frequency=2.4e9)
+    problem = problem_on(pair(*kinds, coupling=ct.Coupling()), constraints=constraints, user_array=dish)
+    solution = ct.AcceleratedFP(max_iterations=5)(problem)
+    assert (solution.radiated_power() + solution.lost_power()).item() == pytest.approx(
+        solution.power.sum().item()
+    )
+    # A receiver of unit gain has the area λ²/4π.
+    watts = (
+        solution.field([[0, 0, 8]]).abs().square().sum() / (2 * physics.IMPEDANCE) * 0.125**2 / (4 * np.pi)
+    )
+    assert 0 < watts <= 1.0001e-9

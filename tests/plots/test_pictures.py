@@ -197,3 +197,33 @@ def test_pictures_follow_a_standing_array_at_map_coordinates(dtype):
     np.testing.assert_allclose(ax.collections[-1].get_offsets() - center[1:], [[1, -4]], atol=1e-6)
     amplitudes = (plot_currents(s, resolution=4)[0, 0].images[0].get_array() for s in (home, away))
     np.testing.assert_allclose(*amplitudes, rtol=1e-4)
+
+
+def test_panels_get_their_own_rows_and_marks():
+    size = {"width": 0.25, "height": 0.25, "frequency": 2.4e9, "coupling": ct.Coupling()}
+    panels = [ct.DiscreteArray.half_wavelength(**size, center=[-2, 0, 0]), ct.ContinuousAperture(**size)]
+    problem = ct.Problem.from_positions(ct.Panels(panels), [[1, 0, 9]], power="0 dBm", noise="-50 dBm")
+    solution = ct.MRT()(problem)
+    axes = plot_currents(solution, resolution=5)
+    assert axes.shape == (4, 1) and plot_currents(solution, panel=1, resolution=5).shape == (2, 1)
+    assert np.allclose(
+        axes[0, 0].collections[0].get_array(), 1e3 * solution.antenna_currents(panel=0).abs()[:, 0]
+    )
+    assert axes[2, 0].images[0].get_array()[2, 2] == pytest.approx(
+        1e3 * solution.currents([[0, 0, 0]]).abs().item()
+    )
+    ax = plot_received_power(solution, plane="xz", extent=(-4, 4, -1, 11), resolution=4)
+    assert ax.collections[0].get_offsets().tolist() == [[-2, 0], [0, 0]]
+
+
+def test_a_user_with_an_aperture_shows_all_its_streams():
+    aperture = ct.ContinuousAperture(width=0.25, height=0.25, frequency=2.4e9)
+    users = [[0, 0, 2], [2, 0, 2]]
+    solution = ct.RZF()(
+        ct.Problem.from_positions(aperture, users, power=1e-3, noise=1e-3, user_array=aperture, streams=2)
+    )
+    titles = [ax.get_title() for ax in plot_currents(solution, users=[1], resolution=4)[0]]
+    assert titles == ["User 1, stream 0", "User 1, stream 1"]
+    ax = plot_received_power(solution, user=1, extent=(0.5, 3.5, -1.5, 1.5), resolution=3)
+    power = solution.field(users[1:])[0, 2:].abs().square().sum().item() * 0.25**2
+    assert ax.images[0].get_array()[1, 1] == pytest.approx(10 * np.log10(power / 1e-3), abs=1e-4)

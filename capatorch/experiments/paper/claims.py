@@ -22,6 +22,7 @@ from capatorch.experiments.paper.verdicts import (
     judge_gain,
     judge_positive,
 )
+from capatorch.experiments.paper.watts_report import WattsResult
 from capatorch.experiments.result import SweepResult
 
 ARRAYS, METHODS = ("CAPA", "Fourier", "MIMO"), ("optimised", "ZF", "MRT")
@@ -119,6 +120,17 @@ def _runtime(timings: list[Timing]) -> Iterator[Claim]:
     )
 
 
+def _watts(result: WattsResult) -> Iterator[Claim]:
+    samples, copper = result.samples, result.resistances.index(result.copper)
+    for design, suffix, index in (("without", ", uncoupled design", 0), ("with", "", copper)):
+        gain = bootstrap(_gain, samples[f"aperture{suffix}"][index], samples[f"array{suffix}"][index])
+        yield Claim(
+            f"Not in the paper: its 77 % remain at equal watts on copper, designed {design} coupling",
+            _show(gain, "%", 1),
+            judge_gain(gain, 77),
+        )
+
+
 def _trend(result: SweepResult, statement: str, labels: list[str], sign: int) -> Claim:
     """Judged on every step between neighbouring values, for every curve."""
     steps = sign * np.diff([result.wssr[label] for label in labels], axis=1)
@@ -151,7 +163,7 @@ def _power(value: float) -> str:
     return f"{value * 1e6:,.0f} mA²"
 
 
-# The paper's experiments in its order, by the names of their configs, and what each one settles.
+# The paper's experiments in its order and then ours, by the names of their configs, and what each settles.
 PAPER: dict[str, Callable[[Any], Iterator[Claim]] | None] = {
     "convergence": None,
     "solvers": _solvers,
@@ -160,9 +172,10 @@ PAPER: dict[str, Callable[[Any], Iterator[Claim]] | None] = {
     "users": _users,
     "eavesdroppers": _eavesdroppers,
     "runtime": _runtime,
+    "watts": _watts,
 }
 
 
-def judge(name: str, result: SweepResult | list[Timing]) -> list[Claim]:
+def judge(name: str, result: SweepResult | list[Timing] | WattsResult) -> list[Claim]:
     measure = PAPER[name]
     return [] if measure is None else list(measure(result))

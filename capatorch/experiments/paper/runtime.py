@@ -63,7 +63,10 @@ class Runtime:
             with blame(f"case {number}"):
                 check_keys("a case", case, ("scenario", "num_dense_drops"))
                 changed = recipe.changed(case.get("scenario", {}))
-                if not changed.sample(0).is_paper_model:
+                empty = changed.sample(0)
+                if empty.links.array.in_watts or empty.links.receiving is not None:
+                    raise ValueError("a run-time table has no coupling and no receiving arrays")
+                if not empty.is_paper_model:
                     raise ValueError(
                         "a run-time table is for the paper's threat and objective, without artificial noise"
                     )
