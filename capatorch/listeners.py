@@ -14,7 +14,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from capatorch._utils.linalg import inverse
+from capatorch._utils.linalg import invert_small
 from capatorch._utils.tensors import abs2, diagonal, identity
 
 
@@ -40,7 +40,7 @@ def listen(signals: Tensor, cover: Tensor | None) -> Listening:
     if cover is None:
         precision, filters = eye.expand(*signals.shape[:-3], 1, -1, -1), signals
     else:
-        precision = inverse(eye.real + cover)
+        precision = invert_small(eye.real + cover)
         filters = product(precision, signals)
     if signals.shape[-1] == 1:
         gains = (signals.conj() * filters).real
@@ -53,7 +53,7 @@ def listen(signals: Tensor, cover: Tensor | None) -> Listening:
 
 def mmse_receiver(listening: Listening) -> tuple[Tensor, Tensor]:
     """The receiver U = Σ⁻¹FW⁻¹ [..., R, D], and the covariance of its errors, W⁻¹ [..., D, D]."""
-    errors = inverse(listening.sinr + identity(listening.sinr.shape[-1], listening.sinr))
+    errors = invert_small(listening.sinr + identity(listening.sinr.shape[-1], listening.sinr))
     return product(listening.filters, errors), errors
 
 

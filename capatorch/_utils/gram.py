@@ -5,6 +5,7 @@ from torch import Tensor
 
 from capatorch._utils.arguments import require, require_finite
 from capatorch._utils.limits import DIAGONAL_LOADING
+from capatorch._utils.linalg import solve
 from capatorch._utils.tensors import abs2, diagonal, identity, negligible, safe_sqrt, surely_all
 
 # Wide enough for a matrix that was once stored in single precision.
@@ -40,7 +41,7 @@ def null_part(loaded: Tensor, vectors: Tensor) -> Tensor:
     # (H + δ)⁻¹ δ keeps the null space and shrinks the rest by δ / eigenvalue; twice, to second order.
     loading = diagonal_loading(loaded).unsqueeze(-1)
     for _ in range(2):
-        vectors = torch.linalg.solve_ex(loaded, loading * vectors).result
+        vectors = solve(loaded, loading * vectors)
     return vectors
 
 
@@ -78,7 +79,7 @@ def coefficients_of(gram: Tensor, fields: Tensor) -> Tensor:
     """The coefficients of the weakest currents that cause `fields` [..., N, K]."""
     correlation, norms = _loaded_correlation(gram)
     inverse_norms = (norms > 0) / norms.where(norms > 0, 1.0)
-    solved = torch.linalg.solve_ex(correlation, fields * inverse_norms).result
+    solved = solve(correlation, fields * inverse_norms)
     return (solved - null_part(correlation, solved)) * inverse_norms
 
 

@@ -1,6 +1,7 @@
 """Small tensor operations that the whole package shares."""
 
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -37,10 +38,24 @@ def surely_all(mask: Tensor) -> bool:
 
 
 def full_precision(device: torch.device) -> AbstractContextManager[Any]:
-    """Switch autocast off: half precision spoils the algebra."""
-    if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
-        return torch.autocast(device.type, enabled=False)
+    """Switch off autocast and TF32: with fewer digits in a product, nulls leak and rates are misreported."""
+    autocast = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
+    if torch.compiler.is_compiling():
+        return torch.autocast(device.type, enabled=False) if autocast else nullcontext()
+    backend = torch.backends.cuda.matmul if device.type == "cuda" else torch.backends.mkldnn.matmul  # type: ignore[attr-defined]
+    if autocast or backend.fp32_precision not in ("none", "ieee"):
+        return _exact_products(device, backend, autocast)
     return nullcontext()
+
+
+@contextmanager
+def _exact_products(device: torch.device, backend: Any, autocast: bool) -> Iterator[None]:
+    before, backend.fp32_precision = backend.fp32_precision, "ieee"
+    try:
+        with torch.autocast(device.type, enabled=False) if autocast else nullcontext():
+            yield
+    finally:
+        backend.fp32_precision = before
 
 
 def hold_last(history: Tensor, length: int) -> Tensor:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from capatorch._utils.linalg import solve
 from capatorch._utils.tensors import identity
 from capatorch.metrics import beam_power, split_gains
 
@@ -52,7 +53,7 @@ def beam_directions(gram: Tensor, interference_price: Tensor, leakage_price: Ten
     user_eye = eye[:users, :users]
     # One solve for both blocks: an explicit inverse would ruin the Schur complement at high SNR.
     right = torch.cat([user_eye.expand_as(priced_users), priced_eves], -1)
-    solved = torch.linalg.solve_ex(priced_users + user_eye, right).result
+    solved = solve(priced_users + user_eye, right)
     if size == users:
         return measure(gram, solved)
     eves_users, eves_eves = gram[:, users:].tensor_split((users,), -1)
@@ -68,7 +69,7 @@ def null_eavesdroppers(schur: Tensor, exposure: Tensor, price: Tensor) -> Tensor
     if eves > FEW_EAVESDROPPERS or not schur.is_cpu:
         price = price[..., None, None]
         systems = torch.addcmul(identity(eves, schur), price, schur.unsqueeze(1))
-        return torch.linalg.solve_ex(systems, exposure.mT.unsqueeze(-1) * price).result.squeeze(-1).mT
+        return solve(systems, exposure.mT.unsqueeze(-1) * price).squeeze(-1).mT
     shared = schur.permute(1, 2, 0).unsqueeze(-1).expand(-1, -1, -1, users)
     systems = torch.cat([shared, exposure.transpose(0, 1).unsqueeze(1)], 1) * price
     systems.diagonal().add_(1)

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from capatorch._utils import records
 from capatorch._utils.gram import null_part
+from capatorch._utils.linalg import solve
 from capatorch._utils.tensors import identity
 from capatorch.optim.beams import Beams
 from capatorch.optim.iteration import iterate
@@ -80,5 +81,5 @@ def _through_fixed_point(
     jacobian = torch.stack(rows, 1).where(moving.unsqueeze(1) & moving.unsqueeze(2), 0.0)
     system = (identity(len(rows), jacobian) - jacobian).mT
     # Where the optimum is flat the system is singular, and the one-step gradient stands in.
-    solved = torch.linalg.solve_ex(system, gradient.unsqueeze(-1)).result.squeeze(-1)
+    solved = solve(system, gradient.unsqueeze(-1)).squeeze(-1)
     return torch.where(solved.isfinite().all(-1, keepdim=True), solved, gradient)

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from capatorch._utils.gram import eigh, fictitious_power, make_definite
+from capatorch._utils.linalg import invert
 from capatorch._utils.tensors import block_diagonal, diagonal_blocks, identity, negligible, safe_sqrt
 from capatorch.optim.starts import FICTITIOUS_SHARE, water_fill
 from capatorch.problem import Problem
@@ -40,7 +41,7 @@ def block_diagonalise(problem: Problem) -> tuple[Tensor, Tensor]:
     gram, reachable = make_definite(problem.gram)
     rows, users, streams = problem.num_user_rows, problem.num_users, problem.streams
     # A row without a path has a channel of its own in `gram`, which must come last among the modes.
-    inverse = torch.linalg.inv_ex(gram).inverse[..., :rows]
+    inverse = invert(gram)[..., :rows]
     blocks = diagonal_blocks(inverse[:, :rows], users)
     dead = (~reachable[:, :rows]).view(-1, users, problem.user_antennas)
     blocks = blocks + torch.diag_embed(dead * 2 * blocks.detach().abs().sum((2, 3)).unsqueeze(2))

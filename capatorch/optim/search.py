@@ -10,6 +10,7 @@ from torch import Tensor
 
 from capatorch._utils import records
 from capatorch._utils.batching import chunk_size
+from capatorch._utils.linalg import solve
 from capatorch._utils.tensors import abs2, diagonal, identity, negligible, safe_sqrt, widen
 from capatorch.optim.walk import LEAST_QUIET, Uplink, walk
 
@@ -100,7 +101,7 @@ def _null_eavesdroppers(gram: Tensor, users: int, price: Tensor) -> tuple[Tensor
     if gram.shape[-1] == users:
         return gram, gram[:, :0], price.new_ones(len(gram), users)
     among_eves = gram[:, users:, users:] + identity(gram.shape[-1] - users, price) / price.unsqueeze(2)
-    nulling = torch.linalg.solve_ex(among_eves, gram[:, users:, :users]).result
+    nulling = solve(among_eves, gram[:, users:, :users])
     nulled = torch.baddbmm(gram[:, :users, :users], gram[:, :users, users:], nulling, alpha=-1)
     leaking = abs2(nulling).sum(1) / (price * diagonal(nulled).real).clamp_min(negligible(price))
     return nulled, nulling, (1 - leaking).clamp(LEAST_QUIET, 1)

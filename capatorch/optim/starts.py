@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from capatorch._utils.gram import diagonal_loading, fictitious_power
+from capatorch._utils.linalg import invert
 from capatorch._utils.tensors import diagonal, negligible
 from capatorch.optim.beams import Beams, share_out, transmit
 from capatorch.optim.directions import beam_directions, measure
@@ -66,7 +67,7 @@ def beams_for(gram: Tensor, weights: Tensor, served: Tensor, quiet: Tensor) -> B
 def zero_forcing_beams(problem: UnitProblem) -> tuple[Beams, Tensor]:
     """Columns of H⁻¹ with water-filled powers, and [B, K] whether each column exists."""
     gram, users = problem.gram, problem.num_users
-    inverse = torch.linalg.inv_ex(gram).inverse
+    inverse = invert(gram)
     vectors = inverse[..., :users]
     fictitious = fictitious_power(gram, vectors)
     exists = (fictitious < FICTITIOUS_SHARE * diagonal(vectors).real) & problem.reachable[:, :users]

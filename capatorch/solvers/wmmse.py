@@ -9,6 +9,7 @@ from torch.nn.functional import pad
 
 from capatorch._utils.arguments import positive_number, whole_number
 from capatorch._utils.gram import eigh, orthonormal_basis
+from capatorch._utils.linalg import solve
 from capatorch._utils.tensors import abs2, identity, negligible
 from capatorch.listeners import Listening, listen_as_users, mmse_receiver
 from capatorch.metrics import score_streams
@@ -118,13 +119,13 @@ def _step(downlink: Downlink, point: Point) -> Point:
     eye = identity(matrix.shape[1], matrix)
     if matrix.requires_grad:
         # One step of Newton's method changes the root by nothing, and gives it its derivative.
-        precoder = torch.linalg.solve_ex(matrix + multiplier * eye, right).result
+        precoder = solve(matrix + multiplier * eye, right)
         with torch.no_grad():
-            again = torch.linalg.solve_ex(matrix + multiplier * eye, precoder).result
+            again = solve(matrix + multiplier * eye, precoder)
             fall = 2 * (precoder.conj() * again).real.sum((1, 2), keepdim=True)
         power = abs2(precoder).sum((1, 2), keepdim=True)
         multiplier = multiplier + binds * (power - power.detach()) / fall.where(binds, 1.0)
-    return _at(downlink, torch.linalg.solve_ex(matrix + multiplier * eye, right).result)
+    return _at(downlink, solve(matrix + multiplier * eye, right))
 
 
 def _bisect(matrix: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:

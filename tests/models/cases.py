@@ -5,8 +5,10 @@ import pytest
 import torch
 
 import capatorch as ct
-from capatorch import objectives
+from capatorch import constraints, objectives
+from capatorch.uncertainty import ChannelError
 from tests.reference.threats import secrecy_rates
+from tests.solvers.helpers import from_matrix, gaussian
 
 
 def soft_throughput(rates, power):
@@ -27,6 +29,37 @@ MODELS = {
     "custom": model([4, 7, 4], True, False, objectives.Custom(soft_throughput)),
 }
 each_model = pytest.mark.parametrize("model", MODELS.values(), ids=MODELS.keys())
+
+
+def wider_models():
+    """For two users, three eavesdropper rows and six antennas: each new kind of block, alone and combined."""
+    probes = gaussian(2, 6, seed=7)
+    limits = [constraints.PerAntenna(0.2), constraints.ReceivedPower(channels=probes, at_most=0.3)]
+    floors = [
+        constraints.SecrecyRate([1.0, 0.2]),
+        constraints.ReceivedPower(channels=probes[:1], at_least=0.5),
+    ]
+    own = [constraints.Custom(lambda precoder, fields: precoder[..., 0].abs().square().sum(-1), at_most=0.2)]
+    errors = ChannelError(user_variance=0.1, eavesdropper_variance=0.4)
+    return {
+        "antennas": MODELS["sum"] | {"user_antennas": 2},
+        "one_stream": MODELS["fair"] | {"user_antennas": 2, "streams": 1},
+        "limits": MODELS["max_min"] | {"constraints": limits},
+        "floors": MODELS["sum"] | {"constraints": floors + own},
+        "errors": MODELS["custom"] | {"uncertainty": errors},
+        "all": MODELS["sum"]
+        | {"user_antennas": 2, "constraints": limits[:1] + floors, "uncertainty": errors, "outage": 0.1},
+    }
+
+
+ALL_MODELS = MODELS | wider_models()
+every_model = pytest.mark.parametrize("model", ALL_MODELS.values(), ids=ALL_MODELS.keys())
+
+
+def scene(model, drops=3, power=1.0, seed=0, **options):
+    """Two users and three eavesdroppers at six antennas."""
+    rows = 2 * model.get("user_antennas", 1)
+    return from_matrix(3 * gaussian(drops, rows + 3, 6, seed=seed), rows, power, **model, **options)
 
 
 def true_rates(channels, solution):

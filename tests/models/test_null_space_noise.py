@@ -33,3 +33,13 @@ def test_refusals_name_their_cause():
     for share in -0.1, 1.0:
         with pytest.raises(ValueError, match="noise_share must be"):
             ct.NullSpaceNoise(noise_share=share)
+
+
+def test_with_no_eavesdropper_known_the_noise_fills_the_users_null_space():
+    channels = gaussian(3, 2, 6)
+    noise = ct.NullSpaceNoise(noise_share=0.4)(
+        from_matrix(channels, 2, artificial_noise=True)
+    ).artificial_noise_precoder()
+    assert_close(noise @ noise.mH, torch.eye(6) - torch.linalg.pinv(channels) @ channels)
+    with pytest.warns(UserWarning, match="sends no noise"):
+        ct.NullSpaceNoise()(ct.Scenario(num_eavesdroppers=0, artificial_noise=True).sample(1))
