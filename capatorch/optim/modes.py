@@ -3,9 +3,17 @@
 import torch
 from torch import Tensor
 
-from capatorch._utils.gram import eigh, fictitious_power, make_definite
+from capatorch._utils.gram import diagonal_loading, eigh, fictitious_power, make_definite
 from capatorch._utils.linalg import invert
-from capatorch._utils.tensors import block_diagonal, diagonal_blocks, identity, negligible, safe_sqrt
+from capatorch._utils.tensors import (
+    abs2,
+    block_diagonal,
+    diagonal,
+    diagonal_blocks,
+    identity,
+    negligible,
+    safe_sqrt,
+)
 from capatorch.optim.starts import FICTITIOUS_SHARE, water_fill
 from capatorch.problem import Problem
 
@@ -25,6 +33,10 @@ def as_single_antennas(problem: Problem) -> tuple[Problem, Tensor | None]:
     )
     overheard = identity(gram.shape[1], gram)[:, rows:].expand(len(gram), -1, -1)
     combiners = torch.cat([torch.nn.functional.pad(modes, (0, 0, 0, gram.shape[1] - rows)), overheard], 2)
+    # A mode that is only rounding would have a gain of either sign, so it is left out.
+    gains = diagonal(combiners.mH @ gram @ combiners).real.detach()
+    rounding = abs2(combiners.detach()).mT @ diagonal_loading(gram.detach()).unsqueeze(2)
+    combiners = combiners * (gains > 100 * rounding.squeeze(2)).unsqueeze(1)
     gram, weights = combiners.mH @ gram @ combiners, problem.weights.repeat_interleave(problem.streams, 1)
     noise = torch.ones_like(gram.real[:, 0])
     return problem._with(
@@ -58,5 +70,6 @@ def _eigen(blocks: Tensor) -> tuple[Tensor, Tensor]:
     size, real = blocks.shape[-1], blocks.real
     least = real.detach().diagonal(dim1=-2, dim2=-1).amin(-1, keepdim=True) + negligible(real)
     ramp = torch.arange(size, device=real.device) * 16 * torch.finfo(real.dtype).eps * least
-    values, vectors = eigh((blocks + torch.diag_embed(ramp)).nan_to_num(0, 0, 0).flatten(0, 1))
+    blocks = blocks.where(blocks.isfinite(), 0.0) + torch.diag_embed(ramp.nan_to_num(0, 0, 0))
+    values, vectors = eigh(blocks.flatten(0, 1))
     return values.unflatten(0, blocks.shape[:2]), vectors.unflatten(0, blocks.shape[:2])

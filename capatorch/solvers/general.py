@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from capatorch._utils import records
-from capatorch._utils.tensors import abs2, hold_last, surely_all
+from capatorch._utils.tensors import abs2, diagonal, hold_last, surely_all
 from capatorch.optim.general.ascent import (
     Ascent,
     ascend,
@@ -21,7 +21,15 @@ from capatorch.optim.general.implicit import attach_implicit_gradient
 from capatorch.optim.general.model import UnitModel, fit_streams, precoder_of, with_real_signals
 from capatorch.optim.general.reception import candidate_of
 from capatorch.optim.general.search import scattered_starts, searched_starts
-from capatorch.optim.general.starts import JAMMING, NULLING, Start, level_for, regularized_start, usual_starts
+from capatorch.optim.general.starts import (
+    JAMMING,
+    NULLING,
+    Start,
+    level_for,
+    regularized_start,
+    resume,
+    usual_starts,
+)
 from capatorch.optim.loop import Run
 from capatorch.problem import Problem
 from capatorch.solution import Status
@@ -38,6 +46,14 @@ SCOUTING_SHARE, FEWEST_SCOUTING_DRAWS = 0.25, 32
 LOUD_STARTS = (JAMMING, 15), (NULLING, 5)
 # A sample average is no more accurate than this many tolerances.
 SAMPLING_TOLERANCES = 3
+# A quantile has a kink wherever two draws swap places, so no residual falls below about this over the draws.
+SORTING_ERROR = 0.03
+# Groups that were scouted on part of the draws run this many more steps there, before all but one end.
+SECOND_ROUND_STEPS = 16
+# Above this mean SNR, a crowded scene is also solved at a budget this many times smaller.
+CONTINUATION_DB, CONTINUATION_STEP = 45, 100.0
+# A receiver's channel depends on the earlier ones' if no more than this share of it is new.
+DEPENDENT_SHARE = 1e-5
 # From this many iterations on, "auto" keeps no graph of the steps. Their derivative can grow without bound.
 LONG_RUN = 30
 
@@ -92,7 +108,8 @@ def best_ascent(model: UnitModel, groups: list[list[Start]], budget: Budget, his
     """Scout each group, run its leader to the end, and keep the best."""
     max_iterations, tolerance, gradient = budget
     if tolerance is not None and model.spreads is not None:
-        tolerance *= SAMPLING_TOLERANCES
+        kinks = 0 if model.layout.outage is None else SORTING_ERROR / model.channels.shape[1]
+        tolerance = max(SAMPLING_TOLERANCES * tolerance, kinks)
     unrolled = gradient == "unrolled" or (
         gradient == "auto" and (tolerance is None or max_iterations < LONG_RUN)
     )
@@ -100,13 +117,44 @@ def best_ascent(model: UnitModel, groups: list[list[Start]], budget: Budget, his
         steps = min(SCOUTING_STEPS, max_iterations) if any(len(group) > 1 for group in groups) else 0
         copies, run = _scout(model, groups, steps, history)
         ascents = ascend(copies, run, max_iterations - steps, tolerance)
-        ascent = records.take(ascents, leaders(ascents.best.score, len(groups)))
+        ascent = records.take(
+            ascents, leaders(ascents.best.score, max(1, len(copies.snr) // max(1, len(model.snr))))
+        )
     precoder, converged = ascent.best.precoder, ascent.status == Status.CONVERGED.value
     if not unrolled:
         precoder = attach_implicit_gradient(model, ascent)
     elif gradient == "auto" and precoder.requires_grad and not surely_all(~converged):
         precoder = records.choose(converged, attach_implicit_gradient(model, ascent, precoder), precoder)
     return ascent._replace(best=ascent.best._replace(precoder=precoder))
+
+
+def with_continuation(model: UnitModel, ascent: Ascent, budget: Budget) -> Ascent:
+    """The ascent's answer, or one that grows from the answer to a smaller budget where that is better.
+
+    At a high SNR with fewer antennas than receivers, good precoders lie in valleys too narrow to find from RZF.
+    """
+    if budget.tolerance is None or model.basis is None or model.has_floors or not model.layout.coalitions:
+        return ascent
+    gains = abs2(model.estimate.detach())
+    crowded = (diagonal(gains) < DEPENDENT_SHARE * gains.sum(2)).any(1)
+    chosen = (crowded & (level_for(model, CONTINUATION_DB) < 1)).nonzero().squeeze(1)
+    if len(chosen) == 0:
+        return ascent
+    part, amplitude = model.take(chosen), CONTINUATION_STEP**-0.5
+    with torch.no_grad():
+        rows = {name: getattr(part, name) * amplitude for name in ("channels", "estimate", "modes")}
+        smaller = part._replace(
+            **rows, snr=part.snr / CONTINUATION_STEP, budget=part.budget / CONTINUATION_STEP
+        )
+        first = best_ascent(smaller, groups_of_starts(smaller, 0), budget, False)
+        precoder = with_continuation(smaller, first, budget).best.precoder
+    start = resume(part, precoder)._replace(known=precoder * amplitude)
+    grown, old = best_ascent(part, [[start]], budget, ascent.history is not None), ascent
+    if grown.history is not None and old.history is not None:
+        length = max(grown.history.shape[1], old.history.shape[1])
+        grown, old = (each._replace(history=hold_last(each.history, length)) for each in (grown, old))  # type: ignore[arg-type]
+    kept = records.take(old, chosen)
+    return records.put(old, chosen, records.choose(grown.best.score > kept.best.score, grown, kept))
 
 
 def with_rivals(model: UnitModel, ascent: Ascent, problem: Problem) -> Ascent:
@@ -186,9 +234,26 @@ def _scout(model: UnitModel, groups: list[list[Start]], steps: int, history: boo
     if scouted.channels.shape[1] == model.channels.shape[1]:
         return copies, run
     # On all the draws it is another merit function, so the iteration begins again from where it stands.
+    if len(groups) > 1 and not model.has_floors:
+        run = run_steps(copies, run._replace(history=None), SECOND_ROUND_STEPS)
     reached = zip(
-        run.state.best.precoder.split(count), run.state.multipliers.served.split(count), groups, strict=True
+        *(each.tensor_split(len(groups)) for each in (run.state.best.precoder, run.state.multipliers.served)),
+        strict=True,
     )
-    copies, again = start_all(model, [Start(*found, group[0].known) for *found, group in reached], history)
+    starts = [Start(*found) for found in reached]
+    # A known precoder that is better on all the draws must not be lost.
+    known = [
+        start._replace(precoder=start.known) for group in groups for start in group if start.known is not None
+    ]
+    starts = [*starts, *known] if model.has_floors else [_best_start(model, [*starts, *known])]
+    copies, again = start_all(model, starts, history)
     trail = None if again.history is None else hold_last(again.history, steps + 1)
-    return copies, again._replace(iterations=run.iterations, history=trail)
+    return copies, again._replace(iterations=again.iterations + steps, history=trail)
+
+
+def _best_start(model: UnitModel, starts: list[Start]) -> Start:
+    with torch.no_grad():
+        scores = torch.cat([candidate_of(model, start.precoder).score for start in starts])
+    return records.take(
+        records.join([start._replace(known=None) for start in starts]), leaders(scores, len(starts))
+    )

@@ -131,14 +131,10 @@ class IterativeSolver(Solver):
         if not any(surely_all(chosen) for chosen, _ in simpler):
             if warm is None and self.init in general.CLOSED_FORMS:
                 warm = general.given_start(model, problem, general.closed_form(str(self.init), problem), None)
-            ascent = general.best_ascent(
-                model,
-                self._starts(model, problem, warm, known),
-                general.Budget(self.max_iterations, self.tolerance, self.gradient),
-                history,
-            )
+            budget = general.Budget(self.max_iterations, self.tolerance, self.gradient)
+            ascent = general.best_ascent(model, self._starts(model, problem, warm, known), budget, history)
             if self.init == "auto" and (warm is None or self._searches):
-                ascent = general.with_rivals(model, ascent, problem)
+                ascent = general.with_rivals(model, general.with_continuation(model, ascent, budget), problem)
             result = general.to_result(model, ascent.best.precoder, *ascent[2:])
         for chosen, answer in simpler:
             if result is not None or surely_all(chosen):

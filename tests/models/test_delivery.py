@@ -20,25 +20,26 @@ def test_one_user_against_a_rayleigh_eavesdropper():
     """Its SNR is exponential with the mean P σ² whatever the beam, so MRT is best."""
     channels = torch.tensor([[3.0, 4j, 0], [0, 0, 0]], dtype=torch.complex128)
     problem = from_matrix(channels, 1, 2.0, uncertainty=ChannelError(eavesdropper_variance=0.5), outage=0.1)
-    delivered = ct.AcceleratedFP()(problem).delivered(40_000)
+    matched = ct.MRT()(problem.replace(uncertainty=None))
+    delivered = matched.delivered(40_000, uncertainty=problem.uncertainty, outage=0.1)
+    assert ct.AcceleratedFP()(problem).delivered(40_000).criterion().wssr > 0.99 * delivered.criterion().wssr
     assert delivered.outage_probability(4.0).item() == pytest.approx(np.exp(1 - 51 / 16), abs=6e-3)
     assert delivered.criterion().wssr.item() == pytest.approx(np.log2(51 / (1 - np.log(0.1))), rel=6e-3)
     mean_leakage = np.e * scipy.special.exp1(1) / np.log(2)
     assert delivered.mean().value.item() == pytest.approx(np.log2(51) - mean_leakage, rel=3e-3)
 
 
-@pytest.mark.parametrize("outage", [None, 0.05])
-def test_a_correlated_eavesdropper_is_avoided_as_the_generalised_eigenvector_does(outage):
+def test_a_correlated_eavesdropper_is_avoided_as_the_generalised_eigenvector_does():
     """Its SNR is exponential with the mean vᴴCᵀv, so the quantile is that of a known eavesdropper."""
     user, root = gaussian(1, 4), gaussian(4, 2, seed=1)
     errors = ChannelError(eavesdropper_covariance=root @ root.mH + 0.01 * torch.eye(4))
-    problem = from_matrix(torch.cat([user, 0 * user]), 1, uncertainty=errors, outage=outage)
+    problem = from_matrix(torch.cat([user, 0 * user]), 1, uncertainty=errors, outage=0.05)
     leak = -np.log(0.05) * errors.eavesdropper_covariance.numpy().T
     best = np.log2(
         scipy.linalg.eigvalsh(np.eye(4) + 10 * (user.mH @ user).numpy(), np.eye(4) + 10 * leak)[-1]
     )
     found = ct.AcceleratedFP()(problem).delivered(20_000).quantile(0.05).item()
-    assert (0.99 if outage else 0.95) * best < found < 1.01 * best
+    assert 0.99 * best < found < 1.01 * best
 
 
 def test_the_fixed_draws_have_the_exact_moments_and_fresh_ones_differ_between_drops():

@@ -15,7 +15,6 @@ from capatorch.optim.general.starts import (
     Start,
     at_best_level,
     distinct_styles,
-    regularized_start,
     select_streams,
     stream_gram,
     unit_columns,
@@ -25,13 +24,15 @@ from capatorch.optim.general.starts import (
 
 # A set of streams is scored after this many steps.
 TRIAL_STEPS = 4
+# Under uncertainty it is scored on this many of the draws.
+SEARCH_DRAWS = 64
 # The amplitude of the random part of a scattered start's streams, against the part that RZF gives.
 SCATTER = 1.0
 
 
 def searched_starts(model: UnitModel, effort: int) -> list[list[Start]]:
     """Groups of starts, each of which deserves one full run."""
-    styles = distinct_styles(model)
+    styles, model = distinct_styles(model), model.first_draws(SEARCH_DRAWS)
     if model.objective.serves_everyone or model.has_floors:
         return [[start] for start in scattered_starts(model, effort * (2 if model.has_floors else 1))]
     seeds = torch.stack([select_streams(model, style) for style in styles], 1)
@@ -41,7 +42,11 @@ def searched_starts(model: UnitModel, effort: int) -> list[list[Start]]:
     groups = [
         [at_best_level(model, with_floors(model, streams), style) for style in styles] for streams in sets
     ]
-    return [*groups, scattered_starts(model, effort)]
+    everyone = at_best_level(model, wanted_streams(model), styles[-1])
+    if model.layout.antennas > 1:
+        # A user's best streams need not be near its strongest modes, so no set of modes may lead to them.
+        return [*groups, [everyone], *([start] for start in scattered_starts(model, effort))]
+    return [*groups, [everyone, *scattered_starts(model, effort)]]
 
 
 def scattered_starts(model: UnitModel, count: int) -> list[Start]:
@@ -66,7 +71,7 @@ def _try(model: UnitModel, samples: Tensor, sets: Tensor) -> tuple[Tensor, Tenso
     styles, sent, scores = distinct_styles(model)[::2], [], []
     for part, tried in zip(samples.split(size), sets.split(size), strict=True):
         scenes = model.take(part)
-        copies, run = start_all(scenes, [regularized_start(scenes, tried, style) for style in styles], False)
+        copies, run = start_all(scenes, [at_best_level(scenes, tried, style) for style in styles], False)
         iterate = run_steps(copies, run, TRIAL_STEPS).state
         values = promise(copies, iterate)
         best = leaders(values, len(styles))
