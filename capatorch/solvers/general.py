@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from capatorch._preparing import FromPositions
 from capatorch._utils import records
 from capatorch._utils.tensors import abs2, diagonal, hold_last, surely_all
 from capatorch.optim.general.ascent import (
@@ -18,7 +19,7 @@ from capatorch.optim.general.ascent import (
     start_all,
 )
 from capatorch.optim.general.implicit import attach_implicit_gradient
-from capatorch.optim.general.model import UnitModel, fit_streams, precoder_of, with_real_signals
+from capatorch.optim.general.model import UnitModel, fit_streams, precoder_of, prepare, with_real_signals
 from capatorch.optim.general.reception import candidate_of
 from capatorch.optim.general.search import scattered_starts, searched_starts
 from capatorch.optim.general.starts import (
@@ -158,8 +159,14 @@ def with_continuation(model: UnitModel, ascent: Ascent, budget: Budget) -> Ascen
 
 
 def with_rivals(model: UnitModel, ascent: Ascent, problem: Problem) -> Ascent:
-    """The ascent's answer, or that of a closed form where it is better."""
+    """The ascent's answer, or that of a closed form where it is better.
+
+    An answer flatters itself on the draws that made it, so they are compared on others where those are cheap.
+    """
     best, status, history = ascent.best, ascent.status, ascent.history
+    if model.spreads is not None and not (model.has_floors or isinstance(problem.links, FromPositions)):
+        model = prepare(problem, 3 * model.channels.shape[1])
+        best = best._replace(score=candidate_of(model, best.precoder.detach()).score)
     for name in CLOSED_FORMS:
         rival = candidate_of(model, precoder_of(model, problem, closed_form(name, problem)))
         # Where the two are one optimum, the ascent's gradient and status are the ones to keep.

@@ -5,10 +5,12 @@ from typing import Any, Literal
 import torch
 from torch import Tensor, nn
 
+from capatorch._preparing import FromPositions
 from capatorch._utils import records
 from capatorch._utils.arguments import one_of, positive_number, whole_number
 from capatorch._utils.limits import FLOOR_SLACK, MAX_DESIGN_DRAWS, check_limit
 from capatorch._utils.tensors import surely_all
+from capatorch.channels.links import Geometry
 from capatorch.constraints import rate_floors
 from capatorch.delivery import floor_draws
 from capatorch.draws import check_tail, design_draws
@@ -105,7 +107,10 @@ class IterativeSolver(Solver):
             return count
         if self.num_draws is not None and problem.outage is not None:
             check_tail(self.num_draws, problem.outage)
-        return self.num_draws or design_draws(problem.outage, self._draws_multiple)
+        # The table's covariance is exact with twice as many draws as a row of errors has entries.
+        placed = isinstance(problem.links, Geometry | FromPositions)
+        entries = 0 if placed else 2 * (problem._num_ports or 0)
+        return self.num_draws or max(entries, design_draws(problem.outage, self._draws_multiple))
 
     def _solve_general(
         self, problem: Problem, warm_start: Tensor | None, warm_precoder: Tensor | None, history: bool
