@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pytest
 import torch
@@ -207,3 +209,69 @@ def test_a_receivers_antennas_fade_independently_and_share_a_line_of_sight():
 def test_bad_errors_constraints_and_antennas_are_named_at_once(settings, message):
     with pytest.raises((ValueError, TypeError), match=message):
         ct.FadingScenario(**settings)
+
+
+def test_with_a_coupling_levels_are_in_watts():
+    scenario = ct.Scenario(
+        num_users=2, width=0.2, height=0.2, coupling="0.5 ohm", power="30 dBm", noise="-90 dBm"
+    )
+    problem = scenario.sample(2)
+    assert scenario.power == 1 and problem.links.array.coupling.surface_resistance == 0.5
+    wavelength, impedance = problem.links.array.wavelength, problem.links.array.impedance
+    assert problem.noise[0, 0].item() == pytest.approx(1e-12 * 8 * np.pi * impedance / wavelength**2)
+    assert pickle.loads(pickle.dumps(scenario)).sample(2).noise.equal(problem.noise)
+
+
+def test_any_array_is_given_as_an_object_or_by_its_settings():
+    panels = [{"name": "discrete", "width": "13 cm", "height": 0.13, "center": [x, 0, 0]} for x in (-2, 2)]
+    limit = [{"name": "per_group", "power": "2 mA2"}]
+    problem = ct.Scenario(
+        array={"name": "panels", "panels": panels}, frequency="5 GHz", constraints=limit
+    ).sample(2)
+    same = ct.Panels(
+        [
+            ct.DiscreteArray.half_wavelength(width=0.13, height=0.13, frequency=5e9, center=(x, 0, 0))
+            for x in (-2, 2)
+        ]
+    )
+    assert_close(ct.Scenario(array=same).sample(2).gram, problem.gram)
+    assert problem.constraints[0].power.tolist() == [[2e-6, 2e-6]] * 2
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"coupling": "copper", "power": "100 mA2"}, "with a coupling the budget is a power"),
+        ({"noise": "-90 dBm"}, "noise is in 'dBm'"),
+        ({"coupling": 0}, "surface_resistance"),
+        ({"array": {"name": "fourier", "width": 1, "height": 1}, "width": 2}, "its own width"),
+        (
+            {"array": ct.ContinuousAperture(width=1, height=1, frequency=1e9), "coupling": 1},
+            "its own coupling",
+        ),
+        (
+            {"array": ct.ContinuousAperture(width=1, height=1, frequency=1e9), "frequency": 2e9},
+            "its own frequency",
+        ),
+        ({"user_antennas": 2}, "needs a user_array"),
+    ],
+)
+def test_units_and_settings_that_do_not_fit_the_array_are_refused(settings, message):
+    with pytest.raises(ValueError, match=message):
+        ct.Scenario(**settings)
+
+
+def test_receivers_take_arrays():
+    small = {"name": "continuous", "width": 0.2, "height": 0.2}
+    pair = {"name": "discrete", "positions": [[0, 0, 0], [0.1, 0, 0]]}
+    scenario = ct.Scenario(
+        num_users=2,
+        num_eavesdroppers=1,
+        user_array=small,
+        user_antennas=3,
+        streams=2,
+        eavesdropper_array=pair,
+    )
+    problem = scenario.sample(3)
+    assert (problem.gram.shape[-1], problem.user_antennas, problem.streams) == (8, 3, 2)
+    assert_close(scenario.sample(1, first_drop=2).snr, problem.snr[2:])

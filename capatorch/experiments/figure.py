@@ -32,6 +32,8 @@ AXES = {
     "z_range": ("Range of z (m)", 1),
     "floors": ("Secrecy-rate floor (bit/s/Hz)", 1),
     "circuit_power": ("Circuit power (mA²)", 1e6),
+    "coupling": ("Surface resistance (Ω)", 1),
+    "coupling.surface_resistance": ("Surface resistance (Ω)", 1),
     "outage": ("Outage probability allowed", 1),
     "uncertainty.user_variance": ("Variance of the users' errors", 1),
     "uncertainty.eavesdropper_variance": ("Variance of the eavesdroppers' errors", 1),
@@ -65,9 +67,14 @@ def draw_sweep(
     objective: str | None,
     *,
     delivered: bool = False,
+    in_watts: bool = False,
 ) -> None:
-    x, has_positions = _set_up_x_axis(ax, config, values), config.get("channel") == "geometric"
-    title, scale = OBJECTIVE_AXES.get(objective or "", [("Objective", 1.0)])[0 if has_positions else -1]
+    # Only with positions is it known what power and noise are measured in.
+    in_amperes = config.get("channel") == "geometric" and not in_watts
+    x = _set_up_x_axis(ax, config, values, in_amperes, in_watts)
+    title, scale = OBJECTIVE_AXES.get(objective or "", [("Objective", 1.0)])[0 if in_amperes else -1]
+    if in_watts:
+        title += {"min_power": " (W)", "energy_efficiency": " (bit/s/Hz per W)"}.get(objective or "", "")
     order, missed = np.argsort(x), []
     for (label, unscaled), style in zip(curves.items(), _styles(config["curves"]), strict=True):
         samples = unscaled * scale
@@ -100,10 +107,11 @@ def draw_sweep(
     ax.legend(lines, labels, loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, handlelength=3.2)
 
 
-def _set_up_x_axis(ax: Axes, config: dict[str, Any], values: list[Any]) -> np.ndarray:
+def _set_up_x_axis(
+    ax: Axes, config: dict[str, Any], values: list[Any], in_amperes: bool, in_watts: bool
+) -> np.ndarray:
     parameter = config["parameter"]
-    # Only with positions is it known what power and noise are measured in.
-    unitless = config.get("channel") != "geometric" and parameter in ("power", "noise", "circuit_power")
+    unitless = not in_amperes and parameter in ("power", "noise", "circuit_power")
     bare = re.sub("[_.]", " ", parameter).capitalize(), 1
     label, scale = bare if unitless else AXES.get(parameter, bare)
     ax.set_xlabel(label)
@@ -112,6 +120,8 @@ def _set_up_x_axis(ax: Axes, config: dict[str, Any], values: list[Any]) -> np.nd
     if len(units) == 1 and is_decibels((unit := units.pop()) or "") and all(map(is_number, values)):
         ax.set_xlabel(f"{label} ({unit})")
         return np.array([float(match[1]) for match in typed if match])
+    if in_watts and parameter.endswith("power"):
+        ax.set_xlabel(f"{label} (W)")
     if not all(map(is_number, values)):
         ax.set_xticks(range(len(values)), [as_text(show(plain(value))) for value in values])
         return np.arange(len(values))

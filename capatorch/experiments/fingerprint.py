@@ -14,6 +14,7 @@ from torch import Tensor, nn
 
 from capatorch.channels.equality import attributes
 from capatorch.experiments.settings import without_unused
+from capatorch.scenarios.base import Level
 from capatorch.scenarios.sampling import is_scenario
 
 # The parts of the package whose code decides no rate. All others count, so a new one cannot be forgotten.
@@ -54,6 +55,8 @@ def fingerprint(thing: Any) -> str:
 
 
 def _describe(thing: Any) -> Any:
+    if isinstance(thing, Level):
+        return thing.text
     if thing is None or isinstance(thing, str | int | float):
         return thing
     if isinstance(thing, Tensor):

@@ -5,14 +5,17 @@ import inspect
 import math
 from collections.abc import Mapping
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import torch
 
 from capatorch._utils.arguments import one_of, positive_number
 from capatorch._utils.class_paths import class_path_of, import_class, init_args_of, instantiate
+from capatorch.channels.coupling import Coupling
 from capatorch.channels.equality import attributes, same_value
 from capatorch.channels.links import Geometry
+from capatorch.channels.units import parse_noise, parse_power
 from capatorch.experiments.settings import blame, check_keys, is_number, part_of, plain, without_unused
 from capatorch.problem import Problem
 from capatorch.scenarios import BaseScenario, FadingScenario, Scenario
@@ -87,8 +90,10 @@ class Recipe:
             with suppress(ValueError):  # The name may mean something else to a user's class.
                 return read_setting(Scenario, name, value)
             return value
-        has_positions = isinstance(sample_from(self.scenario, 2, seed=0).links, Geometry)
-        return read_setting(Scenario if has_positions else FadingScenario, name, value)
+        links = sample_from(self.scenario, 2, seed=0).links
+        if not isinstance(links, Geometry):
+            return read_setting(FadingScenario, name, value)
+        return (parse_power if name.endswith("power") else parse_noise)(name, value, links.array)
 
     def changed(self, changes: Mapping[str, Any], further: Mapping[str, Any] | None = None) -> Any:
         """A scenario of the same class, or that wrapped for settings that only its problems have."""
@@ -140,6 +145,8 @@ class Recipe:
                 current = (self._arguments or {}).get(field, getattr(self.scenario, field, None))
             else:
                 current = getattr(sample_from(self.scenario, 1, seed=0)[0], field, None)
+            if field == "coupling" and isinstance(self.scenario, Scenario):
+                current = Coupling.from_config(current or "copper")
             with blame(name):
                 whole[field] = part_of(current, path, changes[name])
         return whole
@@ -183,7 +190,8 @@ class Adjusted:
         elif "uncertainty" in settings:
             settings["outage"] = problem.outage
         # A scenario of ours checks the settings, and turns them into a problem's.
-        kind = Scenario if isinstance(problem.links, Geometry) else FadingScenario
+        links = problem.links
+        kind = partial(Scenario, array=links.array) if isinstance(links, Geometry) else FadingScenario
         reader = kind(num_users=problem.num_users, num_eavesdroppers=problem.num_eavesdroppers, **settings)
         options = PLAIN_MODEL | reader.problem_options()
         return problem.replace(

@@ -35,6 +35,7 @@ class SweepResult:
         outage_rate: the same for the rates that are missed with the scenario's `outage`, or else 5 %.
         outage_probability: how often a user's secrecy rate misses the target rate, averaged over users.
         uncertain: whether any point has an uncertainty.
+        in_watts: whether an array has a coupling, so that its budget is in watts.
     """
 
     parameter: str
@@ -48,6 +49,7 @@ class SweepResult:
     outage_rate: dict[str, np.ndarray] = field(default_factory=dict)
     outage_probability: dict[str, np.ndarray] = field(default_factory=dict)
     uncertain: bool = False
+    in_watts: bool = False
 
     def mean(self, label: str, quantity: Quantity = "wssr") -> np.ndarray:
         """[V], a curve's mean over the drops of its WSSR, or of the attribute that `quantity` names."""
@@ -76,6 +78,7 @@ class SweepResult:
             self.status,
             {"wssr": "sum_rate", "value": objective}.get(quantity, quantity),
             delivered=self.uncertain,
+            in_watts=self.in_watts,
         )
         return ax
 

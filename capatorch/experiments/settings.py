@@ -3,16 +3,19 @@
 import numbers
 import os
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
 from capatorch._utils.settings import Settings
+from capatorch.channels.array import Array
+from capatorch.channels.config import array_config
+from capatorch.channels.coupling import Coupling
 from capatorch.channels.equality import same_value
 from capatorch.objectives import Objective
-from capatorch.scenarios import BaseScenario
+from capatorch.scenarios.base import BaseScenario, Level
 
 SWEEP_VERSION = 3
 
@@ -57,6 +60,11 @@ def plain(value: Any) -> Any:
         return plain(value.tolist())
     if isinstance(value, Objective) or (isinstance(value, Settings) and _is_ours(value)):
         return plain(value.config())
+    if isinstance(value, Level):
+        return value.text
+    if isinstance(value, Array | Coupling):
+        with suppress(TypeError):
+            return plain(array_config(value) if isinstance(value, Array) else value.config())
     if isinstance(value, complex):
         return repr(value).strip("()")
     if isinstance(value, os.PathLike):
@@ -87,7 +95,9 @@ def without_unused(scenario: Any, fields: Mapping[str, Any]) -> dict[str, Any]:
 def part_of(whole: Any, path: str, value: Any) -> Any:
     """`whole` with `value` at a dotted `path` within it. An object is replaced by its settings."""
     key, _, rest = path.partition(".")
-    if _is_ours(whole) and hasattr(whole, "config"):
+    if isinstance(whole, Array):
+        whole = array_config(whole)
+    elif _is_ours(whole) and hasattr(whole, "config"):
         whole = whole.config()
     if isinstance(whole, list | tuple):
         if not key.isdecimal() or int(key) >= len(whole):

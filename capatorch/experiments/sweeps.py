@@ -23,7 +23,7 @@ from capatorch.experiments.result import DELIVERED, QUANTITIES, Quantity, SweepR
 from capatorch.experiments.settings import blame, check_keys, plain
 from capatorch.experiments.worker import NUM_DRAWS, TARGET_RATE, Worker
 from capatorch.registry import SolverSpec
-from capatorch.scenarios import BaseScenario
+from capatorch.scenarios import BaseScenario, Scenario
 
 ITERATION = "iteration"
 
@@ -160,16 +160,18 @@ class Sweep:
         )
         objectives = {label: [point.objective for point in row] for label, row in points.items()}
         unknown = [np.nan] * self.num_drops
-        delivered: dict[str, Any] = {
+        more: dict[str, Any] = {
             name: {
                 label: np.array([point.delivered.get(name, unknown) for point in row])
                 for label, row in points.items()
             }
             for name in DELIVERED
         }
-        delivered["uncertain"] = any(point.uncertain for row in points.values() for point in row)
+        more["uncertain"] = any(point.uncertain for row in points.values() for point in row)
+        firsts = [row[0] for row in self.scenarios.values()]
+        more["in_watts"] = any(isinstance(each, Scenario) and each._array().in_watts for each in firsts)
         result = SweepResult(
-            self.parameter, self.values, wssr, status, self.config, value, objectives, **delivered
+            self.parameter, self.values, wssr, status, self.config, value, objectives, **more
         )
         if folder is not None:
             provenance = {

@@ -9,7 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from capatorch._utils.batching import chunks
 from capatorch.channels.equality import same_value
+from capatorch.delivery import deliver
 from capatorch.experiments.points import Point
 from capatorch.experiments.recipe import PLAIN_MODEL, PROBLEM_SETTINGS
 from capatorch.experiments.result import DELIVERED
@@ -19,6 +21,7 @@ from capatorch.scenarios import Scenario
 from capatorch.scenarios.sampling import sample_from
 from capatorch.solution import Solution, Status
 from capatorch.solvers.compiling import compiled_if_worthwhile
+from capatorch.solvers.rescoring import within_limits
 
 NUM_DRAWS = 1000
 TARGET_RATE = 1.0
@@ -64,23 +67,31 @@ class Worker:
         problem = seen = self._problem(scenario)
         if design is not None:
             told = self._problem(design)
-            seen = problem.replace(power=told.power, noise=told.noise, **told.model)
+            seen = problem.replace(power=told.power, noise=told.noise, **PLAIN_MODEL | told.model)
         solution = _call(compiled_if_worthwhile(solver, seen, self.num_drops * self.num_points), seen)
-        solution = _on_truth(solution, problem, type(solver).__name__)
-        starts = range(0, self.num_drops, DROPS_SCORED_AT_ONCE)
-        parts = [self._score(solution[start : start + DROPS_SCORED_AT_ONCE], start) for start in starts]
+        solution = _held_to(problem, solution, type(solver).__name__)
+        parts = [
+            self._score(solution, problem, drops) for drops in chunks(self.num_drops, DROPS_SCORED_AT_ONCE)
+        ]
         wssr, status, value, *others = (torch.cat(column).tolist() for column in zip(*parts, strict=True))
         delivered = dict(zip(DELIVERED, others, strict=True))
         return Point(wssr, status, value, problem.objective.name, delivered, problem.uncertainty is not None)
 
-    def _score(self, solution: Solution, first_drop: int) -> tuple[Tensor, ...]:
+    def _score(self, whole: Solution, whole_problem: Problem, drops: slice) -> tuple[Tensor, ...]:
         """Each drop's WSSR, status and objective's value, and then the quantities of `DELIVERED`."""
-        problem, status = solution.problem, solution.status
+        solution, problem, status = whole[drops], whole_problem[drops], whole.status[drops]
+        score = solution if whole.problem is whole_problem else solution.evaluate(problem)
         if problem.uncertainty is None:
-            missing = (solution.secrecy_rates < self.target_rate).double().mean(-1)
-            missing = missing.masked_fill(solution.wssr.isnan(), torch.nan)
-            return solution.wssr, status, solution.value, solution.wssr, solution.wssr, missing
-        delivered = solution.delivered(self.num_draws, seed=self.seed * self.num_drops + first_drop)
+            if (
+                score is not solution
+                and (missed := problem.objective.missed(score.secrecy_rates)) is not None
+            ):
+                status = status.masked_fill(missed & (status != Status.FAILED), Status.INFEASIBLE)
+            missing = (score.secrecy_rates < self.target_rate).double().mean(-1)
+            missing = missing.masked_fill(score.wssr.isnan(), torch.nan)
+            return score.wssr, status, score.value, score.wssr, score.wssr, missing
+        seed = self.seed * self.num_drops + drops.start
+        delivered = deliver(problem, solution.transmission, score, self.num_draws, seed)
         criterion = delivered.criterion()
         outage_rate = (problem.weights * delivered.quantile(problem.outage or OUTAGE)).sum(-1)
         missing = delivered.outage_probability(self.target_rate).mean(-1)
@@ -126,14 +137,16 @@ def _call(solver: nn.Module, problem: Problem, **options: bool) -> Solution:
     return solution
 
 
-def _on_truth(solution: Solution, problem: Problem, name: str) -> Solution:
+def _held_to(problem: Problem, solution: Solution, name: str) -> Solution:
     """A module may solve another problem than it was given, such as an estimate. What it delivers counts."""
     if solution.problem is problem:
         return solution
     if (solution.power.sum(-1) + solution.artificial_noise_power > problem.power * (1 + 1e-4)).any():
         raise ValueError(f"{name} uses more power than the problem's budget")
     claimed = solution.to(problem.device, problem.dtype)
-    rescored = Solution.from_solution(problem, claimed)
+    # Artificial noise is sent whether or not the problem allows any.
+    sends_noise = claimed.problem.artificial_noise and not problem.artificial_noise
+    rescored = within_limits(claimed, problem.replace(artificial_noise=True) if sends_noise else problem)
     is_news = (rescored.status != Status.CONVERGED) & (claimed.status != Status.FAILED)
     rescored.status = rescored.status.where(is_news, claimed.status)
     return rescored

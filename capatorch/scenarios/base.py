@@ -10,7 +10,7 @@ import torch
 from capatorch import constraints, objectives, uncertainty
 from capatorch._model import checked_probability
 from capatorch._utils.arguments import positive_number, require, to_tensor, whole_number
-from capatorch._utils.levels import Kind, parse_level
+from capatorch._utils.levels import Kind, is_in_watts, parse_level
 from capatorch._utils.limits import check_size
 from capatorch.constraints import Constraint
 from capatorch.problem import Problem
@@ -19,14 +19,24 @@ from capatorch.uncertainty import Uncertainty
 
 # The fields that complete an objective given by name, and that objective.
 OBJECTIVE_SETTINGS = {"floors": "min_power", "circuit_power": "energy_efficiency"}
-# The fields that have settings of their own, and what those measure. A limit on power has the budget's
-# unit, and one on received power the noise's.
-NESTED = ("uncertainty", "constraints")
+# What the settings within a field measure. A limit on power has the budget's unit, and one on received
+# power the noise's.
 NESTED_LEVELS: dict[str, Kind] = {
     **dict.fromkeys(("user_variance", "eavesdropper_variance"), "channel_noise"),
     **dict.fromkeys(("users", "eavesdroppers", "x_range", "y_range", "z_range", "positions"), "length"),
+    **dict.fromkeys(("coupling", "surface_resistance"), "resistance"),
 }
 MEASURED_AS = {"at_most": "noise", "at_least": "noise"}
+
+
+class Level(float):
+    """A power or noise with the `text` that it was read from: only the array decides which units fit."""
+
+    def __new__(cls, number: float, text: str = "") -> "Level":
+        return super().__new__(cls, number)
+
+    def __init__(self, number: float, text: str = "") -> None:
+        self.text = text
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -95,10 +105,14 @@ class BaseScenario(ABC):
         "circuit_power": "channel_power",
         "noise": "channel_noise",
     }
+    # The fields that have settings of their own.
+    _nested: ClassVar[tuple[str, ...]] = ("uncertainty", "constraints")
 
     def __post_init__(self) -> None:
-        for name in (*self._levels, "weights", "floors", "collusion", *NESTED):
+        for name in (*self._levels, "weights", "floors", "collusion", *self._nested):
             object.__setattr__(self, name, read_setting(type(self), name, getattr(self, name)))
+        for name in ("power", "circuit_power", "noise"):
+            object.__setattr__(self, name, self._in_own_units(name, getattr(self, name)))
         whole_number("num_users", self.num_users, 1)
         whole_number("num_eavesdroppers", self.num_eavesdroppers, 0)
         check_size((), self.num_users + self.num_eavesdroppers)
@@ -126,7 +140,7 @@ class BaseScenario(ABC):
         """The power, noise, weights and model, as keywords for `Problem`'s constructors and `replace`."""
         options = {
             "power": self.power,
-            "noise": self.noise,
+            "noise": _as_typed(self.noise),
             "weights": self.weights,
             "threat": Threat(self.collusion, self.cancels_interference),  # type: ignore[arg-type]
             "artificial_noise": self.artificial_noise,
@@ -136,7 +150,7 @@ class BaseScenario(ABC):
             options["uncertainty"] = uncertainty.from_config(self.uncertainty)
             options["outage"] = self.outage
         if self.constraints:
-            options["constraints"] = list(map(constraints.from_config, self.constraints))
+            options["constraints"] = [constraints.from_config(_as_typed(each)) for each in self.constraints]
         return options if self.streams is None else options | {"streams": self.streams}
 
     def _objective(self) -> objectives.Objective:
@@ -151,8 +165,14 @@ class BaseScenario(ABC):
                 )
         given = {"name": self.objective, **settings} if settings else self.objective
         if isinstance(given, Mapping):
-            given = {name: read_setting(type(self), name, value) for name, value in given.items()}
+            given = {
+                name: self._in_own_units(name, read_setting(type(self), name, value))
+                for name, value in given.items()
+            }
         return objectives.from_config(given)
+
+    def _in_own_units(self, name: str, value: Any) -> Any:
+        return value
 
     def _check_model(self) -> None:
         if not isinstance(self.artificial_noise, bool):
@@ -189,8 +209,18 @@ def read_setting(kind: type, name: str, value: Any) -> Any:
         return value
     field, leaf = name.partition(".")[0], name.rpartition(".")[2]
     level = kind._levels.get(leaf)
-    if field in NESTED:
+    if field in kind._nested:
         if isinstance(value, Mapping) and "class_path" not in value:
             return {key: read_setting(kind, f"{name}.{key}", item) for key, item in value.items()}
         level = NESTED_LEVELS.get(leaf) or kind._levels.get(MEASURED_AS.get(leaf, leaf))
-    return value if level is None else parse_level(name, value, level)
+    if level is None or not isinstance(value, str) or (level == "resistance" and value.lower() == "copper"):
+        return value
+    if level in ("aperture_power", "aperture_noise"):
+        return Level(parse_level(name, value, "coupled_power" if is_in_watts(value) else level), value)
+    return parse_level(name, value, level)
+
+
+def _as_typed(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {name: _as_typed(item) for name, item in value.items()}
+    return value.text if isinstance(value, Level) else value

@@ -2,7 +2,7 @@
 
 import inspect
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, Literal
 
@@ -10,20 +10,26 @@ import torch
 from torch import Tensor
 
 from capatorch._utils.arguments import TensorLike, one_of, positive_number, to_tensor, whole_number
-from capatorch._utils.levels import Kind
+from capatorch._utils.levels import Kind, is_in_watts
 from capatorch._utils.limits import MAX_SCATTERERS, check_channel_size, check_limit
 from capatorch._utils.tensors import widen
 from capatorch.channels.array import Array
+from capatorch.channels.config import array_from_config
 from capatorch.channels.continuous import ContinuousAperture
+from capatorch.channels.coupling import Coupling
 from capatorch.channels.discrete import DiscreteArray
+from capatorch.channels.equality import same_value
 from capatorch.channels.fourier import FourierAperture
 from capatorch.channels.scatterers import Scatterers
+from capatorch.channels.units import parse_noise, parse_power
 from capatorch.problem import Problem
-from capatorch.scenarios.base import BaseScenario, read_setting
+from capatorch.scenarios.base import BaseScenario, Level, read_setting
 from capatorch.scenarios.draws import EAVESDROPPERS, SCATTERERS, USERS, complex_normal, uniform
 
 ArrayKind = Literal["continuous", "fourier", "discrete", "discrete_cells"]
 ARRAY_KINDS = ("continuous", "fourier", "discrete", "discrete_cells")
+# The fields that describe an array given by its name.
+SHAPE = ("width", "height", "order", "center", "normal", "up")
 
 
 def build_array(
@@ -36,10 +42,11 @@ def build_array(
     center: TensorLike | None = None,
     normal: TensorLike | None = None,
     up: TensorLike | None = None,
+    coupling: Coupling | None = None,
 ) -> Array:
     """An array by the name that configs and the command line use."""
     common: dict[str, Any] = {"width": width, "height": height, "frequency": frequency}
-    common |= {"center": center, "normal": normal, "up": up}
+    common |= {"center": center, "normal": normal, "up": up, "coupling": coupling}
     if one_of("array", kind, ARRAY_KINDS) in ("continuous", "fourier"):
         return (ContinuousAperture if kind == "continuous" else FourierAperture)(order=order, **common)
     return DiscreteArray.half_wavelength(layout="paper" if kind == "discrete" else "cells", **common)
@@ -52,9 +59,11 @@ class Scenario(BaseScenario):
     It also has the fields of `BaseScenario`, with 8 users and 3 eavesdroppers by default.
 
     Args:
-        power: the budget in A². The paper's mA² is 1e-6 A².
-        noise: each receiver's noise power in V²/m².
-        array: the transmitter; "discrete" and "discrete_cells" are the two half-wavelength layouts.
+        power: the budget in A², or with a coupling in W. The paper's mA² is 1e-6 A².
+        noise: each receiver's noise power in V²/m². With a coupling it may be text in W or dBm.
+        array: the transmitter; "discrete" and "discrete_cells" are the two half-wavelength layouts. It
+            may also be any `Array`, or its settings such as `{"name": "panels", "panels": [...]}`, and then
+            brings its own size and place.
         width: the aperture's extent along its own x, in metres.
         height: the aperture's extent along `up`, in metres.
         frequency: in Hz.
@@ -67,6 +76,11 @@ class Scenario(BaseScenario):
         z_range: the box along z, in metres.
         num_scatterers: point scatterers dropped in the same box.
         scatterer_cross_section: their mean radar cross-section in m²; amplitudes are complex Gaussian.
+        coupling: a `Coupling`, its settings, a surface resistance in ohms, or "copper".
+        user_array: what each user receives with, as an array or its settings; by default a point.
+        eavesdropper_array: the same for each eavesdropper.
+        user_antennas: the modes kept of a continuous `user_array`; by default as many as a batch needs.
+        eavesdropper_antennas: the same for `eavesdropper_array`.
 
     Examples:
         >>> scenario = ct.Scenario(num_users=4, power="100 mA2", frequency="7.8 GHz", collusion="none")
@@ -76,7 +90,7 @@ class Scenario(BaseScenario):
 
     power: float = 1e-5
     noise: float = 5.6e-3
-    array: ArrayKind = "continuous"
+    array: ArrayKind | Array | Mapping[str, Any] = "continuous"
     width: float = 0.5
     height: float = 0.5
     frequency: float = 2.4e9
@@ -89,6 +103,11 @@ class Scenario(BaseScenario):
     z_range: tuple[float, float] = (15.0, 30.0)
     num_scatterers: int = 0
     scatterer_cross_section: float = 10.0
+    coupling: Coupling | Mapping[str, Any] | float | str | None = None
+    user_array: Array | Mapping[str, Any] | None = None
+    eavesdropper_array: Array | Mapping[str, Any] | None = None
+    user_antennas: int | None = None
+    eavesdropper_antennas: int | None = None
 
     _levels: ClassVar[dict[str, Kind]] = {
         "power": "aperture_power",
@@ -97,18 +116,19 @@ class Scenario(BaseScenario):
         "frequency": "frequency",
         **dict.fromkeys(("width", "height", "center", "x_range", "y_range", "z_range"), "length"),
     }
+    _nested = (*BaseScenario._nested, "array", "coupling", "user_array", "eavesdropper_array")
 
     def __post_init__(self) -> None:
-        super().__post_init__()
         for name in ("normal", "up"):
             object.__setattr__(self, name, read_setting(Scenario, name, getattr(self, name)))
+        super().__post_init__()
         check_limit("num_scatterers", whole_number("num_scatterers", self.num_scatterers, 0), MAX_SCATTERERS)
         positive_number("scatterer_cross_section", self.scatterer_cross_section, allow_zero=True)
         for name in ("x_range", "y_range", "z_range"):
             ends = getattr(self, name)
             if to_tensor(name, ends).shape != (2,) or not -math.inf < ends[0] <= ends[1] < math.inf:
                 raise ValueError(f"{name} must be (low, high) with finite low ≤ high, not {ends}")
-        self._array()
+        self._receiving(self._array())
 
     def sample_positions(
         self, num_drops: int, *, seed: int = 0, first_drop: int = 0
@@ -146,7 +166,7 @@ class Scenario(BaseScenario):
                 self.scatterer_cross_section / (4 * math.pi)
             )
             scatterers = Scatterers(self._in_box(draws[..., :3]), amplitudes)
-        options = self.problem_options()
+        options = self.problem_options() | self._receiving(array)
         problem = Problem.from_positions(array, users, eavesdroppers, scatterers=scatterers, **options)
         return problem if problem.dtype == dtype.to_complex() else problem.to(dtype)
 
@@ -157,8 +177,40 @@ class Scenario(BaseScenario):
         return (part[first_drop:] for part in self.sample_positions(first_drop + num_drops, seed=seed))
 
     def _array(self) -> Array:
-        names = "width", "height", "frequency", "order", "center", "normal", "up"
-        return build_array(self.array, **{name: getattr(self, name) for name in names})
+        coupling = None if self.coupling is None else Coupling.from_config(self.coupling)
+        if isinstance(self.array, str):
+            shape = {name: getattr(self, name) for name in SHAPE}
+            return build_array(self.array, frequency=self.frequency, coupling=coupling, **shape)
+        given, unused = self.array, [*SHAPE, "coupling"]
+        if isinstance(given, Mapping) and "class_path" not in given and given.get("coupling") is None:
+            given, unused = {**given, "coupling": coupling}, [*SHAPE]
+        array = array_from_config(given, self.frequency, allow_code=True)
+        for name in unused + ["frequency"] * (array.frequency != self.frequency):
+            if not same_value(getattr(self, name), getattr(type(self), name)):
+                raise ValueError(f"the array brings its own {name}, so set it there, or as array.{name}")
+        return array
+
+    def _receiving(self, array: Array) -> dict[str, Any]:
+        """The receivers' arrays, as keywords for `Problem.from_positions`."""
+        options: dict[str, Any] = {}
+        for role in ("user", "eavesdropper"):
+            given, antennas = getattr(self, f"{role}_array"), getattr(self, f"{role}_antennas")
+            if given is not None:
+                options[f"{role}_array"] = array_from_config(given, array.frequency, allow_code=True)
+            if antennas is not None:
+                options[f"{role}_antennas"] = whole_number(f"{role}_antennas", antennas, 1)
+                if given is None and antennas > 1:
+                    raise ValueError(f"{role}_antennas needs a {role}_array, which says where they are")
+        return options
+
+    def _in_own_units(self, name: str, value: Any) -> Any:
+        if not isinstance(value, Level):
+            return value
+        if name != "noise":
+            return parse_power(name, value.text, self._array())
+        noise = parse_noise(name, value.text, self._array())
+        # Watts stay, since their field depends on the frequency and the receiver, which a sweep may change.
+        return value if is_in_watts(value.text) else noise
 
     def _in_box(self, shares: Tensor) -> Tensor:
         low, high = shares.new_tensor([self.x_range, self.y_range, self.z_range]).T

@@ -11,6 +11,7 @@ from capatorch.problem import Problem
 from capatorch.solution import Solution
 from capatorch.solvers.base import Solver
 from capatorch.solvers.compiling import compiled_if_worthwhile
+from capatorch.solvers.rescoring import within_limits
 from capatorch.training.merit import Delivery, Truths
 
 
@@ -109,14 +110,5 @@ def _rescore(claimed: Any, problem: Problem) -> Solution:
             f"the solver returned a batch of shape {list(claimed.wssr.shape)} "
             f"for problems of shape {list(problem.batch_shape)}"
         )
-    own = claimed.problem
-    if (
-        not problem._has_ports
-        and problem.uncertainty is None
-        and not own.gram.equal(problem.gram.to(own.dtype))
-    ):
-        # An aperture's currents for other receivers can be kept whole only with those receivers.
-        model = {"artificial_noise": problem.artificial_noise, "constraints": problem.constraints}
-        problem = own.to(problem.dtype).replace(power=problem.power, validate=False, **model)  # type: ignore[arg-type]
     with full_precision(problem.device):
-        return Solution.from_solution(problem, claimed)
+        return within_limits(claimed, problem)

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from capatorch._utils.arguments import one_of, positive_number, whole_number
+from capatorch._utils.levels import is_in_watts
+from capatorch.scenarios.base import Level
 
 KINDS = ("uniform", "log_uniform", "choice")
 ERROR_LEVELS = [
@@ -82,7 +84,8 @@ class Distribution:
             drawn = generator.uniform(low, end, count)
         else:
             drawn = np.exp(generator.uniform(math.log(low), math.log(end), count))
-        return (drawn.astype(int) if self.whole else drawn).clip(low, high).tolist()
+        values = (drawn.astype(int) if self.whole else drawn).clip(low, high).tolist()
+        return [Level(value, f"{value!r} W") for value in values] if _is_watts(low) else values
 
     def extremes(self) -> Iterator[Any]:
         """Every choice, or both ends of the range."""
@@ -97,8 +100,14 @@ class Distribution:
             positive_number(f"each end of {name}'s {self.kind} range", end, allow_zero=self.kind == "uniform")
             if self.whole:
                 whole_number(name, end, 0)
+        if len(set(map(_is_watts, self.values))) > 1:
+            raise ValueError(f"{name}: give both ends of the range in watts or dBm, or neither")
         if len(self.values) != 2 or self.values[0] > self.values[1]:
             raise ValueError(f"{name}: {self.kind} needs [low, high] with low ≤ high, not {list(given)}")
+
+
+def _is_watts(value: Any) -> bool:
+    return isinstance(value, Level) and is_in_watts(value.text)
 
 
 def draw_each(value: Any, generator: np.random.Generator, drops: int = 0) -> Any:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from capatorch.plots import plot_currents, plot_received_power
 from capatorch.plots.common import as_text
+from capatorch.plots.currents import _columns
 from capatorch.solution import Solution
 from capatorch.training.evaluation import Scores, share
 
@@ -67,9 +68,11 @@ def share_histogram(scores: Scores) -> Figure:
 
 def currents(solution: Solution) -> Figure:
     """The currents of the users with the most power."""
-    users = sorted(solution.power.argsort(descending=True)[:USERS_SHOWN].tolist())
-    figure = Figure(figsize=(1.7 * len(users) + 1.6, 4.2), layout="compressed")
-    plot_currents(solution, figure.subplots(2, len(users), squeeze=False), users=users)
+    shown = max(1, USERS_SHOWN // solution.problem.streams)
+    users = sorted(solution.power.argsort(descending=True)[:shown].tolist())
+    rows, columns = 2 * len(solution.transmission.by_array()), len(_columns(solution, users, False))
+    figure = Figure(figsize=(1.7 * columns + 1.6, 2.1 * rows), layout="compressed")
+    plot_currents(solution, figure.subplots(rows, columns, squeeze=False), users=users)
     return figure
 
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from capatorch.constraints import Constraint, PerGroup, ReceivedPower, SecrecyRate, Usage
+from capatorch.delivery import deliver
 from capatorch.draws import criterion_weights
 from capatorch.metrics import Score
 from capatorch.objectives import EnergyEfficiency, MaxMin, MinPower, Objective, ProportionalFair, SumRate
@@ -41,12 +42,12 @@ class Truths(NamedTuple):
     """The fresh truths on which currents are scored under uncertainty.
 
     Attributes:
-        count: for each drop; None for as few as give a useful gradient.
+        num_draws: for each drop; None for as few as give a useful gradient.
         seed: picks them.
         smooth: estimate a quantile from the draws around it, whose gradient is far less noisy.
     """
 
-    count: int | None = 1000
+    num_draws: int | None = 1000
     seed: int = 0
     smooth: bool = False
 
@@ -97,7 +98,7 @@ class Delivery(NamedTuple):
         failed = (solution.status == Status.FAILED) | score.wssr.isnan()
         margins, wssr = score.rates - score.leakage, score.wssr
         if truth.uncertainty is not None:
-            margins = _criterion(solution, truths)
+            margins = _criterion(solution, score, truth, truths)
             wssr = (truth.weights * margins.relu()).sum(-1)
         margins, budget = margins.masked_fill(failed[..., None], 0.0), solution.problem.power
         return cls(
@@ -176,13 +177,13 @@ class Delivery(NamedTuple):
         )
 
 
-def _criterion(solution: Solution, truths: Truths) -> Tensor:
+def _criterion(solution: Solution, score: Score, problem: Problem, truths: Truths) -> Tensor:
     """[B, K], each user's mean or outage rate, continued below zero so that an insecure user has a slope."""
-    outage = solution.problem.outage
-    count = truths.count or (
+    outage = problem.outage
+    count = truths.num_draws or (
         MEAN_DRAWS if outage is None else math.ceil(TAIL_DRAWS / min(outage, 1 - outage))
     )
-    delivered = solution.delivered(count, seed=truths.seed)
+    delivered = deliver(problem, solution.transmission, score, count, truths.seed)
     if outage is not None and not truths.smooth:
         return delivered.quantile(outage)
     secrecy = (delivered.rates - delivered.leakage).transpose(0, 1).nan_to_num()

@@ -13,7 +13,7 @@ from capatorch._utils.class_paths import import_class, instantiate, is_class_pat
 from capatorch._utils.levels import Kind, parse_level
 from capatorch.problem import Problem
 from capatorch.scenarios import BaseScenario, FadingScenario, Scenario
-from capatorch.scenarios.base import NESTED, read_setting
+from capatorch.scenarios.base import read_setting
 from capatorch.scenarios.sampling import is_scenario, sample_from, try_out
 from capatorch.training.batch import one_batch_axis
 from capatorch.training.distributions import Distribution, draw_each, extremes_of_each, is_distribution
@@ -114,7 +114,7 @@ class RandomScenario:
         ):
             (ends,) = given.values()
             whole = isinstance(ends, list | tuple) and all(isinstance(end, int) for end in ends)
-        nested = not self._ours or name in ("objective", *NESTED)
+        nested = not self._ours or name in ("objective", *self._class._nested)  # type: ignore[attr-defined]
         return Distribution(name, given, whole=whole, nested=nested, read_level=self._read_level)
 
     def _read_level(self, name: str, value: Any) -> Any:

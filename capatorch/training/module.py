@@ -291,7 +291,7 @@ class BeamformingModule(LightningModule):
             if isinstance(logger, TensorBoardLogger):
                 if is_first:
                     logger.hparams.update(self._hyperparameters())
-                    self._dashboard.write_layout(logger.experiment, scores, logger.hparams, headline)
+                    self._dashboard.write_layout(logger.experiment, scores, self._hyperparameters(), headline)
                 self._dashboard.write_scores(logger.experiment, scores, step)
                 if self._figures_due():
                     self._dashboard.write_figures(logger.experiment, scores, step)

@@ -1,4 +1,4 @@
-"""Sweeps under uncertainty and constraints."""
+"""Sweeps under uncertainty, constraints and coupling."""
 
 import csv
 from pathlib import Path
@@ -90,3 +90,78 @@ def test_a_limit_is_swept_and_a_design_without_it_is_scaled_down(scenario):
 def test_a_mistake_is_named(parameter, curve, message):
     with pytest.raises(ValueError, match=message):
         run(ct.FadingScenario(uncertainty=ERRORS), parameter, [1], curve)
+
+
+@pytest.mark.parametrize(
+    ("parameter", "values", "label"),
+    [
+        ("coupling.surface_resistance", ["10 mohm", 10], "Surface resistance (Ω)"),
+        ("frequency", [1e9, 2e9], "Frequency (GHz)"),
+        ("noise", ["-90 dBm", "-80 dBm"], "Noise (dBm)"),
+        ("power", ["1 mW", 0.1], "Power (W)"),
+    ],
+)
+def test_an_array_in_watts_is_swept_and_written(parameter, values, label, tmp_path):
+    settings = {"num_users": 2, "width": 0.15, "height": 0.15, "power": "10 dBm", "noise": "-90 dBm"}
+    settings["coupling"] = ct.Coupling(surface_resistance=1.0)
+    result = run(ct.Scenario(**settings), parameter, values, output=tmp_path)
+    for row, value in zip(result.wssr["a"], values, strict=True):
+        scenario = ct.Scenario(**settings | {parameter.partition(".")[0]: value})
+        np.testing.assert_allclose(row, ct.RZF()(scenario.sample(4)).wssr)
+    np.testing.assert_array_equal(run_again(tmp_path).wssr["a"], result.wssr["a"])
+    assert result.plot(Figure().subplots()).get_xlabel() == label
+
+
+def test_an_array_object_is_swept_from_within_and_written(tmp_path):
+    def panels(width):
+        return ct.Panels(
+            [
+                ct.ContinuousAperture(width=w, height=0.2, frequency=1e9, center=(x, 0, 0))
+                for x, w in ((-1, 0.2), (1, width))
+            ]
+        )
+
+    result = run(ct.Scenario(array=panels(0.2)), "array.panels.1.width", ["50 cm"], output=tmp_path)
+    np.testing.assert_allclose(result.wssr["a"][0], ct.RZF()(ct.Scenario(array=panels(0.5)).sample(4)).wssr)
+    np.testing.assert_array_equal(run_again(tmp_path).wssr["a"], result.wssr["a"])
+
+
+def test_an_apertures_currents_for_other_receivers_are_delivered_whole():
+    class Wary(torch.nn.Module):
+        def forward(self, problem):
+            return ct.RZF()(ct.with_sigma_points(problem.replace(uncertainty=None), 1.0))
+
+    scenario = ct.Scenario(
+        num_users=2,
+        num_eavesdroppers=1,
+        power=1e-2,
+        uncertainty={"name": "position_error", "eavesdroppers": 1},
+    )
+    problem, wary = scenario.sample(4), Wary()
+    truths = ct.draw_estimate(
+        ct.Problem.stack([problem.replace(uncertainty=None)] * 300), eavesdropper_error=1.0
+    )
+    expected = wary(problem).evaluate(truths).wssr.mean(0)
+    np.testing.assert_allclose(run(scenario, "power", [1e-2], wary).wssr["a"][0], expected, rtol=0.02)
+
+
+@pytest.mark.parametrize(
+    ("design", "expected"),
+    [
+        ({"uncertainty": None}, (None, None, 1)),
+        ({"outage": None, "constraints": []}, (0.1, None, 0)),
+        ({"uncertainty.user_variance": 0.3}, (0.3, 0.2, 1)),
+    ],
+)
+def test_a_design_is_what_the_solver_sees_of_the_same_estimates(design, expected):
+    class Watch(torch.nn.Module):
+        def forward(self, problem):
+            self.seen = problem
+            return ct.MRT()(problem.replace(uncertainty=None))
+
+    limits, watch = [ct.constraints.PerAntenna(1.0)], Watch()
+    scenario = ct.FadingScenario(uncertainty=ERRORS, outage=0.2, constraints=limits, mmse_estimates=True)
+    run(scenario, "power", [10], Curve(watch, design=design))
+    variance = watch.seen.uncertainty and watch.seen.uncertainty.user_variance.max().item()
+    assert (variance, watch.seen.outage, len(watch.seen.constraints)) == expected
+    assert torch.equal(watch.seen.gram, scenario.sample(4).gram)

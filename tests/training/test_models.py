@@ -8,7 +8,7 @@ import torch
 from scipy import stats
 
 import capatorch as ct
-from capatorch.training import BeamformingData
+from capatorch.training import BeamformingData, figures
 from capatorch.training.losses import current_distance
 from tests.training.small_runs import small_data, small_trainer
 from tests.training.test_mixture import FADING, draw
@@ -116,3 +116,27 @@ def test_the_distance_of_a_users_streams_is_blind_to_their_rotation():
     )
     assert current_distance(turned, whole).abs().max() < 1e-9
     torch.testing.assert_close(current_distance(halved, whole), precoder.abs().square().sum((1, 2)) / 40)
+
+
+def test_ranges_in_dbm_reach_an_array_with_a_coupling():
+    scenario = {
+        "num_users": 1,
+        "width": 0.1,
+        "height": 0.1,
+        "coupling": {"log_uniform": ["0.1 ohm", "1 ohm"]},
+    }
+    scenario |= {"power": {"uniform": ["0 dBm", "10 dBm"]}, "noise": {"uniform": ["-90 dBm", "-89 dBm"]}}
+    (problem,) = draw(scenario, 1, 8)
+    assert 1e-3 < problem.power.min() < problem.power.max() < 1e-2
+    assert 1 < problem.noise[0, 0] / problem.replace(noise="-90 dBm").noise[0, 0] < 10**0.1
+    with pytest.raises(ValueError, match="with a coupling the budget is a power"):
+        draw(scenario | {"power": {"uniform": ["1 mA2", "2 mA2"]}}, 1)
+
+
+def test_the_currents_of_panels_and_streams_are_drawn():
+    square = {"name": "continuous", "width": 0.1, "height": 0.1}
+    array = {"name": "panels", "panels": [square | {"center": [x, 0, 0]} for x in (-5, 5)]}
+    pair = {"name": "discrete", "positions": [[0, 0, 0], [0.1, 0, 0]]}
+    problem = ct.Scenario(num_users=1, array=array, user_array=pair, power=1.0).sample(1)[0]
+    titles = [ax.get_title() for ax in figures.currents(ct.RZF()(problem)).axes]
+    assert titles[:2] == ["User 0, stream 0", "User 0, stream 1"]
