@@ -15,6 +15,10 @@ SMALL = {
     "reconfigurable_surface": {"num_drops": 4, "steps": 8},
     "artificial_noise": {"num_drops": 4, "counts": (2, 8)},
     "fairness": {"num_drops": 3, "alphas": (2,)},
+    "sensing": {"num_drops": 2, "shares": (0.6,)},
+    "cell_free": {"num_drops": 2, "budgets": (1e-4,)},
+    "ofdm_budget": {"num_subcarriers": 16, "steps": 6},
+    "mimo_wiretap": {"decibels": (0, 20)},
     "antenna_positions": {"steps": 12},
     "two_apertures": {"distances": (2,), "resolution": 8},
 }
