@@ -13,6 +13,7 @@ nav:
   - Guide:
       - conventions.md
       - models.md
+      - constraints.md
       - solvers.md
       - channels.md
       - files.md

@@ -180,16 +180,8 @@ def draw_fields(problem: Problem, transmission: Transmission | None, draws: Draw
     return fields(joined).unflatten(1, truths.shape[:1] + truths.shape[2:3]).transpose(0, 1)
 
 
-def channel_moments(problem: Problem, num_draws: int = 32) -> tuple[Tensor, Tensor]:
-    """The true channels' mean [B, N, M], and each row's covariance E[eᴴe] [B, N, M, M]."""
-    assert problem.uncertainty is not None
-    if (covariances := problem.uncertainty._covariances(problem)) is not None:
-        return problem.channels, covariances
-    return sample_moments(draw_channels(problem, Draws.fixed(num_draws)).transpose(0, 1))
-
-
 def sample_moments(channels: Tensor) -> tuple[Tensor, Tensor]:
-    """The same from draws [B, T, N, M]."""
+    """The mean [B, N, M] of draws [B, T, N, M], and each row's covariance E[eᴴe] [B, N, M, M]."""
     mean = channels.mean(1)
     errors = (channels - mean.unsqueeze(1)).transpose(1, 2)
     return mean, errors.mH @ errors / channels.shape[1]

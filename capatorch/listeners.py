@@ -35,7 +35,7 @@ class Listening(NamedTuple):
 
 
 def listen(signals: Tensor, cover: Tensor | None) -> Listening:
-    """Decode `signals` F [..., R, D] under `cover` ZZᴴ [..., R, R], if there is any."""
+    """Decode `signals` F [..., R, D] under the interference covariance `cover`, ZZᴴ [..., R, R], if any."""
     eye = identity(signals.shape[-2], signals)
     if cover is None:
         precision, filters = eye.expand(*signals.shape[:-3], 1, -1, -1), signals

@@ -14,8 +14,8 @@ from capatorch._utils.gram import ROUNDING, square_root
 from capatorch._utils.settings import settings_from_config
 from capatorch._utils.tensors import identity, safe_sqrt
 from capatorch.channels.links import Geometry
-from capatorch.draws import Draws, Uncertainty
-from capatorch.estimates import draw_estimate, with_sigma_points
+from capatorch.draws import Draws, Uncertainty, draw_channels
+from capatorch.estimates import draw_estimate, with_sigma_points  # noqa: F401  (released under this path)
 from capatorch.problem import Problem
 
 __all__ = [
@@ -24,9 +24,8 @@ __all__ = [
     "Draws",
     "PositionError",
     "Uncertainty",
-    "draw_estimate",
+    "draw_channels",
     "from_config",
-    "with_sigma_points",
 ]
 
 

@@ -57,21 +57,24 @@ def beam_directions(gram: Tensor, interference_price: Tensor, leakage_price: Ten
     if size == users:
         return measure(gram, solved)
     eves_users, eves_eves = gram[:, users:].tensor_split((users,), -1)
-    exposure, explained = torch.bmm(eves_users, solved).tensor_split((users,), -1)
-    nulling = null_eavesdroppers(eves_eves - explained, exposure, leakage_price)
+    overheard, explained = torch.bmm(eves_users, solved).tensor_split((users,), -1)
+    nulling = null_eavesdroppers(eves_eves - explained, overheard, leakage_price)
     unprotected, reaction = solved.tensor_split((users,), -1)
     return measure(gram, torch.cat([torch.baddbmm(unprotected, reaction, nulling), -nulling], 1))
 
 
-def null_eavesdroppers(schur: Tensor, exposure: Tensor, price: Tensor) -> Tensor:
-    """[B, Q, K], the solution x_k of (I + c_k S) x_k = c_k · exposure[:, k] for each user."""
-    eves, users = exposure.shape[1:]
+def null_eavesdroppers(schur: Tensor, overheard: Tensor, price: Tensor) -> Tensor:
+    """[B, Q, K], the solution x_k of (I + c_k S) x_k = c_k · overheard[:, k] for each user.
+
+    S is the Schur complement of the users' block, and `overheard` the fields of the beams without nulls.
+    """
+    eves, users = overheard.shape[1:]
     if eves > FEW_EAVESDROPPERS or not schur.is_cpu:
         price = price[..., None, None]
         systems = torch.addcmul(identity(eves, schur), price, schur.unsqueeze(1))
-        return solve(systems, exposure.mT.unsqueeze(-1) * price).squeeze(-1).mT
+        return solve(systems, overheard.mT.unsqueeze(-1) * price).squeeze(-1).mT
     shared = schur.permute(1, 2, 0).unsqueeze(-1).expand(-1, -1, -1, users)
-    systems = torch.cat([shared, exposure.transpose(0, 1).unsqueeze(1)], 1) * price
+    systems = torch.cat([shared, overheard.transpose(0, 1).unsqueeze(1)], 1) * price
     systems.diagonal().add_(1)
     return _eliminate(systems).transpose(0, 1)
 

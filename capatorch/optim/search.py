@@ -26,7 +26,8 @@ class Selection(NamedTuple):
     Attributes:
         served: the best set.
         runner_up: the best set of the other walk, which may be the same.
-        quiet: 1 / (1 + Γ_k) of each user's beam alone. Near 0, the eavesdroppers cannot be nulled.
+        quiet: 1 / (1 + Γ_k) of each user's beam alone, at one stream's share of the power. Near 0,
+            the eavesdroppers cannot be nulled.
     """
 
     served: Tensor
@@ -42,7 +43,8 @@ def select_users(gram: Tensor, weights: Tensor) -> Selection:
     $$\sum_{k \in S} b_k \log \frac{t + \gamma_k}{t + \Gamma_k}, \qquad t = \sum_{k \in S} q_k,$$
 
     where $\gamma_k$ is the uplink MMSE SINR among $S$ and the eavesdroppers, and $\Gamma_k$ the leakage of
-    that beam. Nothing is read back from the device, and the order of users does not matter.
+    that beam. A beam that must leak has its uplink power divided by `Selection.quiet`, and its $\gamma_k$ is
+    corrected for that by the `quiet` of its beam in the set. Nothing is read back from the device, and the order of users does not matter.
 
     Args:
         gram: [B, N, N], as `regularize` gives it.
@@ -65,11 +67,12 @@ def _select(gram: Tensor, weights: Tensor) -> Selection:
     gram, weights = widen(gram), widen(weights)
     strongest = (diagonal(gram).real[:, :users] * weights.sign().detach()).amax(1, keepdim=True)
     scale = (LOWEST_SNR / strongest.clamp_min(negligible(weights))).clamp_min(1)
-    mean_weight = (weights * weights).sum(1, keepdim=True).clamp_min(1e-6)
-    streams = _count_streams(gram, weights * scale, mean_weight * scale)
+    squared_weights = (weights * weights).sum(1, keepdim=True).clamp_min(1e-6)
+    # The scene's effective degrees of freedom set the uplink powers and the price of leakage.
+    streams = _count_streams(gram, weights * scale, squared_weights * scale)
     nulled, nulling, quiet = _null_eavesdroppers(gram, users, scale / streams)
     with torch.no_grad():
-        power = weights / mean_weight / (streams + 1)
+        power = weights / squared_weights / (streams + 1)
         # Where leakage is unavoidable, one more unit of it costs little, and interference that much more.
         amplitude = (power * scale / quiet).sqrt().unsqueeze(1)
         matrix = nulled * (amplitude.mT * amplitude) + identity(users, weights)
@@ -97,7 +100,10 @@ def _count_streams(gram: Tensor, user_power: Tensor, eavesdropper_power: Tensor)
 
 
 def _null_eavesdroppers(gram: Tensor, users: int, price: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """At a leakage `price` [B, 1]: the users' Gram matrix, the nulls' coefficients [B, Q, K], and `quiet`."""
+    """At a leakage `price` [B, 1]: the users' Gram matrix, the nulls' coefficients [B, Q, K], and `quiet`.
+
+    The nulls are (H_ee + I / price)⁻¹ H_eu, and what is left to the users is the Schur complement.
+    """
     if gram.shape[-1] == users:
         return gram, gram[:, :0], price.new_ones(len(gram), users)
     among_eves = gram[:, users:, users:] + identity(gram.shape[-1] - users, price) / price.unsqueeze(2)

@@ -1,4 +1,4 @@
-"""Two tabu walks over sets of users. One sweep of a K × K matrix adds or removes a user.
+"""Two tabu walks over sets of users. The sweep operator (Goodnight, 1979) adds or removes a user.
 
 The swept matrix has the pivot −1 / (1 + γ_k) for a served user, and for any other the 1 + γ_k that it would
 get. So it scores every next move in O(K²). Samples lie on the last axis here, where torch's loops are long.
@@ -72,14 +72,14 @@ def walk(uplink: Uplink) -> tuple[Tensor, Tensor]:
     sweep = _start(uplink, too_far)
     # Scores only rank sets, so single precision does for them.
     columns = uplink.weights, uplink.power, uplink.quiet, uplink.power * uplink.streams
-    weights, power, quiet, exposure = torch.stack(columns).mT.float().repeat(1, 1, 2)
+    weights, power, quiet, stream_power = torch.stack(columns).mT.float().repeat(1, 1, 2)
     wanted = weights > 0
     members = (wanted & (sweep.pivots < 0)).to(weights.dtype)
     barred, free_from = wanted.to(weights.dtype).log(), torch.zeros_like(weights)
     best, best_score = members, torch.full_like(weights[0], -torch.inf)
     for round_ in range(rounds + 1):
         errors, quiet_now = _look_ahead(sweep, members)
-        gain, leaked = quiet / quiet_now, torch.addcdiv(-exposure, exposure, quiet_now)
+        gain, leaked = quiet / quiet_now, torch.addcdiv(-stream_power, stream_power, quiet_now)
         size, total, stakes = members.sum(0), (power * members).sum(0), weights * members
         score = (stakes * _rates(-sweep.pivots.float(), gain, leaked, total)).sum(0).add_(size.sign().log())
         record = score > best_score
@@ -96,9 +96,9 @@ def walk(uplink: Uplink) -> tuple[Tensor, Tensor]:
         )
         scores = scores.nan_to_num_(-torch.inf, -torch.inf, -torch.inf)
         if round_ == 0:
-            shunned = torch.cat([torch.zeros_like(too_far), too_far])
+            skips_best = torch.cat([torch.zeros_like(too_far), too_far])
             scores = scores.scatter_add(
-                0, scores.max(0, keepdim=True).indices, -1e5 * shunned[None].to(scores)
+                0, scores.max(0, keepdim=True).indices, -1e5 * skips_best[None].to(scores)
             )
         # A tabu move is allowed if it promises a record. Where all are tabu, the one soonest free is taken.
         tabu = (free_from > round_) & (scores <= best_score + 1e-5 * best_score.abs())
@@ -112,7 +112,7 @@ def walk(uplink: Uplink) -> tuple[Tensor, Tensor]:
 
 
 def _start(uplink: Uplink, too_far: Tensor) -> _Sweep:
-    # Cholesky gives the exact inverse of a nearby matrix. Removing users would lay the errors of LU's bare.
+    # Cholesky gives the exact inverse of a nearby matrix. Downdating would amplify the error of an LU inverse.
     factor, failed = torch.linalg.cholesky_ex(uplink.matrix)
     root = torch.linalg.solve_triangular(factor, identity(factor.shape[-1], factor), upper=False)
     inverse, from_no_one = torch.bmm(root.mH, root), (too_far | (failed != 0)).view(-1, 1, 1)
@@ -135,6 +135,7 @@ def _look_ahead(sweep: _Sweep, members: Tensor) -> tuple[Tensor, Tensor]:
     if sweep.leaks.shape[1] == 0:
         return errors, torch.ones_like(members)
     # A beam's power plus its priced leakage: what is left of its MMSE without signal and interference.
+    # For a member with the MMSE e, that is e − e² − Σ_j |E_jk|² over the other members' error covariances.
     # The first term holds for a member and the second for any other user, and only that one is positive.
     own = torch.addcmul(negated, negated, pivots).clamp_min_(pivots - 1)
     spent = own.sub_(twice_coupling.mul_(members.to(pivots.dtype)).sum(1), alpha=0.5)

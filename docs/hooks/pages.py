@@ -16,12 +16,23 @@ GALLERY = ROOT / "docs" / "gallery"
 # The names of `capatorch` itself go to the first page that lists the part of the package they come from.
 CORE_PAGES = {
     "arrays": ("Arrays", {"channels"}),
-    "scenarios": ("Scenarios and uncertainty", {"scenarios", "uncertainty"}),
+    "scenarios": ("Scenarios and estimates", {"scenarios", "estimates"}),
     "problems": ("Problems", {"problem", "threat", "_utils"}),
     "solvers": ("Solvers", {"solvers", "nn", "streaming"}),
-    "solutions": ("Solutions", {"solution", "metrics"}),
+    "solutions": ("Solutions", {"solution", "metrics", "delivery"}),
 }
-MODULES = ["objectives", "metrics", "optim", "io", "plots", "experiments", "training", "testing"]
+MODULES = [
+    "objectives",
+    "constraints",
+    "uncertainty",
+    "metrics",
+    "optim",
+    "io",
+    "plots",
+    "experiments",
+    "training",
+    "testing",
+]
 # These scripts lead the gallery, and any others follow.
 FIRST_SCRIPTS = ["fpbcd_from_parts", "power_iteration", "graph_network", "own_data"]
 

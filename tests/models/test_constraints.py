@@ -183,3 +183,13 @@ APERTURE = ct.Scenario().sample(1)
 def test_bad_constraints_name_their_cause(problem, build, cause):
     with pytest.raises((TypeError, ValueError), match=cause):
         ct.RZF()(problem.replace(constraints=[build()]))
+
+
+def test_a_floor_that_is_met_counts_for_more_than_a_secure_user():
+    """The eavesdropper hears the one user better everywhere, so max-min is worth nothing."""
+    channels, target = torch.tensor([[1.0, 0], [2, 0]]).cdouble(), [[0.6, 0.8]]
+    floor = ReceivedPower(channels=target, at_least=9.0)
+    solution = ct.AcceleratedFP()(
+        from_matrix(channels, 1, objective=objectives.MaxMin(), constraints=[floor])
+    )
+    assert solution.value == 0 and solution.status != ct.Status.INFEASIBLE

@@ -1,12 +1,14 @@
-"""One iteration for every model. docs/method.md derives it.
+"""The iteration for every model but the paper's, which has a faster one beside this folder. See docs/method.md.
 
 It is WMMSE (Shi, Razaviyayn, Luo and He, 2011) written as a preconditioned gradient step, with three
-additions: the leakage to eavesdroppers, L-BFGS, and a method of multipliers for kinks and constraints.
+additions: the leakage to eavesdroppers, L-BFGS, and a method of multipliers for kinks and constraints. It takes
+longer steps in each stream's own signal than WMMSE's lower bound allows, and so needs a line search.
+Gradients g are derivatives in the conjugate, so a move dV changes a function by 2⟨g, dV⟩ = 2 Re tr gᴴ dV.
 
 | File | Its part |
 |---|---|
 | `model` | The problem as channels A in an orthonormal basis, whose rows are blocks that listen |
-| `reception` | The fields E = AV of a precoder V, and each block's rate |
+| `reception` | The fields AV of a precoder V, and each block's rate |
 | `multipliers`, `merit` | A smooth merit function in place of the objective and the constraints |
 | `derivatives` | Its gradient, and the curvature C_s of each stream s |
 | `preconditioner`, `lbfgs` | The direction (λI + AᴴC_sA)⁻¹ · gradient, corrected by the last steps |

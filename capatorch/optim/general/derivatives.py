@@ -1,4 +1,4 @@
-r"""The merit's gradient in the precoder, and a curvature that makes a step along it the step of WMMSE.
+r"""The merit's gradient in the precoder, and its curvature: WMMSE's matrix, but with UUᴴ for a stream's own signal.
 
 A block that decodes the fields F under the cover Z has the MMSE receiver U and weight W of `listeners`. Then
 
@@ -149,7 +149,7 @@ def curvature(
     disturbed = 1 - diagonal(reception.users.precision).real.mean(-1)
     on_interference = on_interference * (1 + stiffness * sensitivity(model, reception.users.rate) * disturbed)
     interference = on_interference[..., None, None] * slope.users.prices
-    # WMMSE has UWUᴴ here too. That is 1 + SINR times the true curvature, and moves power that much more slowly.
+    # WMMSE has UWUᴴ here too. That is 1 + SINR times more, and moves power that much more slowly.
     signal = product(slope.users.receivers, slope.users.receivers.mH)
     signal = (on_signal * (1 + 2 * stiffness))[..., None, None] * (
         signal.real if signal.shape[-1] == 1 else signal
@@ -158,7 +158,7 @@ def curvature(
         None if slope.coalitions is None else _leakage_curvature(model, point, slope.coalitions, on_leakage)
     )
 
-    # At a stationary point the gradient is λ times the load's, which gives λ in closed form.
+    # The matrix needs λ before the step has found it. At a stationary point g = λn, which gives this estimate.
     load = merit.load + tiny
     price = (inner(reception.precoder, slope.merit) / load).relu() / unit
     floor = POWER_PRICE_FLOOR * merit.gain / (unit * load) + tiny**1.25
@@ -192,10 +192,12 @@ def curvature(
 
 
 def level_compliance(point: Point, slope: Gradient) -> Tensor:
-    """[B], how much further the total power may move than each stream's own curvature says.
+    """[B], the factor of a rank-one term V⟨V, ·⟩ in the inverse curvature, for longer steps in the total power.
 
     Where interference limits the rates, scaling all streams together changes them little: by the trace of
     the price UWUᴴ for each e-fold. A preconditioner that treats streams alone would creep along that line.
+    With κ the curvature in log power, Newton's step along V is V⟨V, g⟩ / 2κ. The streams' own curvatures
+    already give that for κ = `Merit.gain`, so only the excess is returned.
     """
     reception, merit = point
     gains, losses = diagonal(slope.users.prices).real.sum(-1), 0.0
@@ -219,13 +221,16 @@ def _leakage_curvature(model: UnitModel, point: Point, coalitions: Receivers, we
     own = pad((weights[..., None, None, None] * own).movedim(3, 5).flatten(5), (0, layout.noise_streams))
     if layout.covers is None:
         return own
-    # Cover gains, but with diminishing returns, and it also changes what the receivers let through.
+    # A covering stream with the fields z has two curvatures: the price P = UWUᴴ, as interference has at a user,
+    # and (zᴴPz) Σ⁻¹, since it also changes what the receiver lets through.
     prices = _cover_prices(layout.covers, weights[..., None, None] * coalitions.prices)
     outer = outer_products(coalition_blocks(model, reception.fields))
     jamming = product(prices.flatten(4), outer.conj().flatten(3, 4)).real * layout.covers
-    returns = product(prices.movedim(3, -1), layout.covers.to(prices.dtype))
-    bends = product(precision.flatten(4).mT, jamming.to(precision.dtype)).unflatten(3, precision.shape[-2:])
-    return own + returns + bends
+    as_interference = product(prices.movedim(3, -1), layout.covers.to(prices.dtype))
+    through_receiver = product(precision.flatten(4).mT, jamming.to(precision.dtype)).unflatten(
+        3, precision.shape[-2:]
+    )
+    return own + as_interference + through_receiver
 
 
 def _with_rate_weights(weights: Tensor, rate_weights: Tensor | None) -> Tensor:

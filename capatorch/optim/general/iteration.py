@@ -39,7 +39,7 @@ class Iterate(NamedTuple):
         point: the precoder, what it causes and its merit.
         slope: the gradient there.
         length: [B], the share of the next direction to try.
-        residual: [B], the distance from stationarity: what a full step promised, plus the merit's gap,
+        residual: [B], how far the previous point was from stationary: what its step promised, plus the merit's gap,
             over its scale. It is zero exactly where the Karush-Kuhn-Tucker conditions hold.
         score: [B], the `Candidate.score` of this point.
         best: the best candidate so far.
@@ -61,7 +61,7 @@ class Direction(NamedTuple):
     Attributes:
         move: [B, M, S], the full step.
         price: [B, 1, 1], the Lagrange multiplier λ of the soft load.
-        promise: [B], what the quadratic model says that the full step gains; NaN if it could not be solved.
+        promise: [B], ⟨g, move⟩, half the merit's slope along the move; NaN if the system was singular.
     """
 
     move: Tensor
@@ -90,7 +90,7 @@ def begin(model: UnitModel, precoder: Tensor, served: Tensor) -> Iterate:
 
 
 def step(model: UnitModel, iterate: Iterate, factors: Tensor | None = None) -> Iterate:
-    """One iteration. `factors` [B, K, 3] scale the curvature, which changes the path but not its end.
+    """One iteration. `factors` [B, K, 3] scale the curvature, which leaves the stationary points as they are.
 
     Examples:
         >>> from capatorch import optim
@@ -108,16 +108,16 @@ def step(model: UnitModel, iterate: Iterate, factors: Tensor | None = None) -> I
         >>> bool((Plain()(problem).wssr > ct.RZF()(problem).wssr).all())
         True
     """
-    bend = curvature(model, iterate.point, iterate.slope, iterate.multipliers, factors)
-    direction = find_direction(model, iterate, bend)
+    matrices = curvature(model, iterate.point, iterate.slope, iterate.multipliers, factors)
+    direction = find_direction(model, iterate, matrices)
     trial = search_line(model, iterate, direction)
     return advance(model, iterate, direction, trial, update_multipliers(model, iterate, direction, trial))
 
 
-def find_direction(model: UnitModel, iterate: Iterate, bend: Curvature) -> Direction:
+def find_direction(model: UnitModel, iterate: Iterate, matrices: Curvature) -> Direction:
     """The top of the quadratic model, among the moves that keep the soft load at most 1 to first order.
 
-    With H the inverse curvature, g the gradient and n the load's, that is H(g − λn) for the least λ ≥ 0
+    With B the curvature, g the gradient and n the load's, that is B⁻¹(g − λn) for the least λ ≥ 0
     that keeps the load. WMMSE finds its λ by bisection. Here the constraint is linear, so λ is a quotient.
     """
     slope, load = iterate.slope, iterate.point.merit.load
@@ -125,21 +125,21 @@ def find_direction(model: UnitModel, iterate: Iterate, bend: Curvature) -> Direc
 
     def inverse(slopes: Tensor) -> Tensor:
         along = (precoder.conj() * slopes).real.sum((1, 2), keepdim=True)
-        return precondition(model, bend, slopes) + precoder * (bend.level.view(-1, 1, 1, 1) * along)
+        return precondition(model, matrices, slopes) + precoder * (matrices.level.view(-1, 1, 1, 1) * along)
 
     solved = recall(iterate.memory, inverse, torch.stack([slope.merit, slope.load], 3))
     solvable = solved.detach().sum((1, 2, 3)).isfinite()
     move, price = within_load(
         slope, load, solved if surely_all(solvable) else solved.where(solved.isfinite(), 0.0)
     )
-    # In two parts, which keep their precision where the gradient and the load's pull cancel.
+    # In two parts, which keep their precision where the gradient and λ times the load's cancel.
     unused = (1 - 8 * torch.finfo(load.dtype).eps - load).relu()
     promise = inner(slope.merit - price * slope.load, move).abs() + price.view(-1) * unused / 2
     return Direction(move, price, promise.where(solvable, torch.nan))
 
 
 def within_load(slope: Gradient, load: Tensor, solved: Tensor) -> tuple[Tensor, Tensor]:
-    """H(g − λn) and λ, from `solved` [B, M, S, 2], which holds Hg and Hn."""
+    """B⁻¹(g − λn) and λ, from `solved` [B, M, S, 2], which holds B⁻¹g and B⁻¹n."""
     free, shrinking = solved.unbind(3)
     excess, relief = inner(slope.load, free) - (1 - load) / 2, inner(slope.load, shrinking)
     binds = (excess > 0) & (relief > 0)
@@ -157,8 +157,8 @@ def search_line(model: UnitModel, iterate: Iterate, direction: Direction) -> Tri
 
     rise = merit_value(model, at(tried), iterate.multipliers) - old.merit.value
     fitted = (direction.promise > VISIBLE * rounding) & rise.isfinite()
-    bend = 2 - rise.where(fitted, 1.0) / (tried * direction.promise).where(fitted, 1.0)
-    length = tried * (1 / bend.clamp(1 / MOST_STRETCH, 1 / LEAST_STRETCH)).where(
+    inverse_stretch = 2 - rise.where(fitted, 1.0) / (tried * direction.promise).where(fitted, 1.0)
+    length = tried * (1 / inverse_stretch.clamp(1 / MOST_STRETCH, 1 / LEAST_STRETCH)).where(
         rise.isfinite(), LEAST_STRETCH
     )
     new = evaluate(model, at(length), iterate.multipliers)
@@ -191,13 +191,14 @@ def advance(
     slope = gradient(model, point)
 
     # L-BFGS learns the curvature of the Lagrangian, from steps over which that function stayed the same.
-    pull = iterate.slope.merit - direction.price * iterate.slope.load
-    fall = pull - (slope.merit - direction.price * slope.load)
+    # Older steps are kept across an update of the multipliers, which changes the curvature little.
+    lagrangian_slope = iterate.slope.merit - direction.price * iterate.slope.load
+    fall = lagrangian_slope - (slope.merit - direction.price * slope.load)
     move, unchanged = (
         point.reception.precoder - old.reception.precoder,
         multipliers.updates == iterate.multipliers.updates,
     )
-    memory = remember(iterate.memory, move, fall, length.view(-1, 1, 1) * pull, moved & unchanged)
+    memory = remember(iterate.memory, move, fall, length.view(-1, 1, 1) * lagrangian_slope, moved & unchanged)
     if not surely_all(trusted := length >= SHORTEST_STEP):
         memory = records.apply(lambda values: values * trusted.view(-1, 1, 1), memory)
 

@@ -19,7 +19,9 @@ LEAST_CURVATURE = 0.4
 
 
 class Memory(NamedTuple):
-    """The last moves, and how the gradient fell over each: both [B, LENGTH, 2MS], oldest first, or zero."""
+    """The last moves (the s of L-BFGS), and how the gradient fell over each (its y):
+
+    both [B, LENGTH, 2MS], oldest first, or zero."""
 
     moves: Tensor
     falls: Tensor

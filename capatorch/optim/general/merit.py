@@ -61,7 +61,7 @@ class Merit(NamedTuple):
     Attributes:
         value: [B].
         gap: [B], how far the smooth problem is from the true one here.
-        drift: [B], about the gain that an update of the multipliers would open up.
+        drift: [B], about how much the value would change if the multipliers were updated now.
         scale: [B], what a change in the value is small against.
         gain: [B], about what the value gains as all signals grow e-fold.
         weights: [B, K], the paper's b_k: the derivative in each user's secrecy rate in nats.
@@ -70,7 +70,7 @@ class Merit(NamedTuple):
         draw_weights: [B, T, K], the derivative of that rate in each draw's.
         leakage_slopes: [B, T, C, K], the derivative of each draw's smooth leakage in each coalition's rate.
         leakage_stiffness: [B, T, C, K], how fast the logarithm of that rises with the coalition's rate.
-        power_price: [B], the derivative in the power, negated.
+        power_price: [B], the objective's own price of power: the derivative in it, negated. It is not λ.
         signal_weights: [B, J], the derivative in the `signal_margins`.
         load: [B], the soft maximum of the loads.
         load_slopes: [B, J], its derivative in each.
@@ -122,6 +122,20 @@ class _Terms(NamedTuple):
     on_power: Tensor
 
 
+class _Combined(NamedTuple):
+    """The terms and the floors as one function. `Merit` describes each field; here slopes are per bit."""
+
+    value: Tensor
+    gap: Tensor
+    drift: Tensor
+    scale: Tensor
+    weights: Tensor
+    stiffness: Tensor
+    power_price: Tensor
+    shares: Tensor
+    anchors: Anchors
+
+
 def evaluate(model: UnitModel, precoder: Tensor, multipliers: Multipliers) -> Point:
     """Send `precoder`, scaled down until its soft load is at most 1."""
     reception = _within_soft_limit(model, precoder, multipliers)
@@ -169,6 +183,7 @@ def updated_multipliers(model: UnitModel, point: Point, old: Multipliers) -> Mul
     shares, discount, new = next_multipliers(merit.shares, old.shares), old.discount, merit.anchors
     if model.has_floors:
         # A margin's unit changes with the anchors, and its multiplier so that the Lagrangian stays the same.
+        # Then discount = min(1, the objective's multipliers / the floors'), and the former are divided by it.
         users = 0 if model.floors is None else model.layout.users
         count = shares.terms.shape[1] - users - merit.signal_weights.shape[1]
         own, on_rates, others = shares.terms.tensor_split((count, count + users), 1)
@@ -182,69 +197,40 @@ def updated_multipliers(model: UnitModel, point: Point, old: Multipliers) -> Mul
 
 
 def assess(model: UnitModel, reception: Reception, multipliers: Multipliers) -> Merit:
-    """The merit function at this point."""
-    power, sharpness, (knees, target, unit, _) = reception.power, multipliers.sharpness, multipliers.anchors
+    """The merit function at this point.
+
+    Each soft maximum adds to the gap its distance from the true maximum, and to the drift its `divergence`
+    over the sharpness, both times the merit's slope in it.
+    """
+    power, sharpness = reception.power, multipliers.sharpness
     rates = _smooth_rates(model, reception, multipliers)
-    terms = _objective_terms(model, rates.secrecy, power, multipliers.served, knees)
-    count, smoothing = terms.values.shape[1], rates.secrecy - reception.secrecy
-    gap, stakes = torch.zeros_like(power), rates.secrecy.abs() + LEAST_STAKE * model.snr.clamp_max(1)
+    terms = _objective_terms(model, rates.secrecy, power, multipliers.served, multipliers.anchors.knees)
+    count, knee_gap = terms.values.shape[1], torch.zeros_like(power)
     if count == 1:
-        # What the straight line below the knees adds.
-        exact = model.objective.terms(
-            rates.secrecy.relu(), (power + negligible(power)) * model.budget, model.weights
-        )
-        gap = (terms.values - exact).squeeze(1).abs().nan_to_num(torch.inf, torch.inf)
-
-    if multipliers.shares.terms.shape[1] == 1:
-        value, shares, drift = terms.values.squeeze(1), multipliers.shares.terms, gap
-        weights, power_price = terms.on_rates.squeeze(1), -terms.on_power.squeeze(1)
-        stiffness, signal_weights = torch.zeros_like(weights), shares[:, :0]
-        anchors = multipliers.anchors._replace(knees=_knees(reception))
-        scale = (weights.abs() * stakes).sum(1) + power_price.abs() * power
-    else:
-        margins = _margins(model, reception, rates.secrecy, terms, multipliers)
-        value, shares = _soft_minimum(margins.values, multipliers)
-        weights = (shares.unsqueeze(2) * margins.on_rates).sum(1)
-        power_price = -(shares * margins.on_power).sum(1)
-        bend = ((shares * (1 - shares)).unsqueeze(2) * margins.on_rates.square()).sum(1)
-        stiffness = sharpness.unsqueeze(1) * bend / (weights.abs() + negligible(bend))
-        signal_weights = shares[:, count + (0 if model.floors is None else model.layout.users) :]
-
-        own_share, margin_unit = shares[:, :count].sum(1), unit / multipliers.discount
-        gap = (gap * own_share / margin_unit).nan_to_num(0, torch.inf)
-        # With floors the optimum has a merit of zero: the target is reached, and the active floors just hold.
-        off_centre = (
-            (value.abs() + _slack(model, multipliers)[1])
-            * (1 - own_share)
-            * (~is_hopeless(multipliers) | (value > 0))
-        )
-        drift = (
-            gap + OFF_CENTRE_SHARE * off_centre + divergence(shares, multipliers.shares.terms, 1) / sharpness
-        )
-        gap = gap + off_centre + (value - margins.values.amin(1).nan_to_num(0, 0)).abs()
-        # Newton's guess at the optimum is the Lagrangian's value.
-        weighted = (shares * margins.values.nan_to_num(0, 0, 0)).tensor_split((count,), 1)
-        reached, spare = (part.sum(1) * margin_unit / (own_share + negligible(power)) for part in weighted)
-        longest = LONGEST_TARGET_MOVE * unit
-        anchors = _anchors(model, reception, terms, target + reached + spare.clamp(-longest, longest))
-        # Accuracy is wanted in the objective. Once that is given up, it is wanted in the floors' margins.
-        at_stake = (terms.on_rates.abs() * stakes.unsqueeze(1)).sum(
-            2
-        ) + terms.on_power.abs() * power.unsqueeze(1)
-        scale = (at_stake * shares[:, :count]).sum(1) / margin_unit + is_hopeless(multipliers)
+        # What the straight line below the knees adds to the objective.
+        spent = (power + negligible(power)) * model.budget
+        exact = model.objective.terms(rates.secrecy.relu(), spent, model.weights)
+        knee_gap = (terms.values - exact).squeeze(1).abs().nan_to_num(torch.inf, torch.inf)
+    # Each term's size: Σ |slope| · rate, and the same for the power.
+    stakes = rates.secrecy.abs() + LEAST_STAKE * model.snr.clamp_max(1)
+    at_stake = (terms.on_rates.abs() * stakes.unsqueeze(1)).sum(2) + terms.on_power.abs() * power.unsqueeze(1)
+    combine = _single_term if multipliers.shares.terms.shape[1] == 1 else _least_margin
+    combined = combine(model, reception, multipliers, rates.secrecy, terms, knee_gap, at_stake)
+    value, gap, drift, scale, weights, stiffness, power_price, shares, anchors = combined
+    signal_weights = shares[:, count + (0 if model.floors is None else model.layout.users) :]
 
     rate_weights = None
     if model.floors is not None:
         on_rate = _rate_margins(model, reception, rates.secrecy, multipliers.anchors)[2]
         rate_weights = shares[:, count : count + model.layout.users] * on_rate * BITS_PER_NAT
 
-    sizes, exposure = weights.abs(), rates.log_leaked.sigmoid()
-    gap = gap + (sizes * smoothing.abs()).sum(1)
+    sizes, leakage_slope = weights.abs(), rates.log_leaked.sigmoid()  # Of log(1 + Γ) in log Γ.
+    gap = gap + (sizes * (rates.secrecy - reception.secrecy).abs()).sum(1)
     sizes = sizes * BITS_PER_NAT
     gains = (rates.draw_weights * sensitivity(model, reception.users.rate)).sum(1)
     gain = (sizes * gains).sum(1) + signal_weights.sum(1)
     if model.layout.coalitions > 1:
-        moved = divergence(rates.shares, multipliers.shares.coalitions, 2) * exposure.squeeze(2)
+        moved = divergence(rates.shares, multipliers.shares.coalitions, 2) * leakage_slope.squeeze(2)
         drift = drift + (sizes * (moved * rates.draw_weights).sum(1)).sum(1) / sharpness
 
     load, limits = _soft_load(reception.loads, multipliers)
@@ -262,7 +248,7 @@ def assess(model: UnitModel, reception: Reception, multipliers: Multipliers) -> 
         rate_weights,
         stiffness * BITS_PER_NAT,
         rates.draw_weights,
-        rates.shares * exposure / rates.heard,
+        rates.shares * leakage_slope / rates.heard,
         (sharpness.view(-1, 1, 1, 1) - 1) * (1 - rates.shares) / rates.heard,
         power_price,
         signal_weights,
@@ -271,6 +257,66 @@ def assess(model: UnitModel, reception: Reception, multipliers: Multipliers) -> 
         Shares(rates.shares, limits, shares),
         anchors,
     )
+
+
+def _single_term(
+    model: UnitModel,
+    reception: Reception,
+    multipliers: Multipliers,
+    secrecy: Tensor,
+    terms: _Terms,
+    knee_gap: Tensor,
+    at_stake: Tensor,
+) -> _Combined:
+    """A smooth objective without floors is its own merit."""
+    value, weights, on_power = (each.squeeze(1) for each in terms)
+    anchors = multipliers.anchors._replace(knees=_knees(reception))
+    flat, shares = torch.zeros_like(weights), multipliers.shares.terms
+    return _Combined(
+        value, knee_gap, knee_gap, at_stake.squeeze(1), weights, flat, -on_power, shares, anchors
+    )
+
+
+def _least_margin(
+    model: UnitModel,
+    reception: Reception,
+    multipliers: Multipliers,
+    secrecy: Tensor,
+    terms: _Terms,
+    knee_gap: Tensor,
+    at_stake: Tensor,
+) -> _Combined:
+    """The soft minimum of the margins m_j, with shares s_j. Its slope in a rate is b = Σ s_j m′_j."""
+    count, sharpness, (_, target, unit, _) = terms.values.shape[1], multipliers.sharpness, multipliers.anchors
+    margins = _margins(model, reception, secrecy, terms, multipliers)
+    value, shares = _soft_minimum(margins.values, multipliers)
+    weights = (shares.unsqueeze(2) * margins.on_rates).sum(1)
+    # b falls at the rate ρ Σ s_j (1 − s_j) m′_j².
+    variance = ((shares * (1 - shares)).unsqueeze(2) * margins.on_rates.square()).sum(1)
+    stiffness = sharpness.unsqueeze(1) * variance / (weights.abs() + negligible(variance))
+
+    own_share, margin_unit, hopeless = (
+        shares[:, :count].sum(1),
+        unit / multipliers.discount,
+        is_hopeless(multipliers),
+    )
+    knee_gap = (knee_gap * own_share / margin_unit).nan_to_num(0, torch.inf)
+    # With floors the optimum has a merit of zero: the target is reached, and the active floors just hold.
+    off_centre = (value.abs() + _slack(model, multipliers)[1]) * (1 - own_share) * (~hopeless | (value > 0))
+    gap = knee_gap + off_centre + (value - margins.values.amin(1).nan_to_num(0, 0)).abs()
+    drift = (
+        knee_gap + OFF_CENTRE_SHARE * off_centre + divergence(shares, multipliers.shares.terms, 1) / sharpness
+    )
+    # Accuracy is wanted in the objective. Once that is given up, it is wanted in the floors' margins.
+    scale = (at_stake * shares[:, :count]).sum(1) / margin_unit + hopeless
+
+    # The next target is the Lagrangian's value: the objective, plus what the floors' margins are worth to it.
+    weighted = (shares * margins.values.nan_to_num(0, 0, 0)).tensor_split((count,), 1)
+    reached, spare = (part.sum(1) * margin_unit / (own_share + negligible(value)) for part in weighted)
+    longest = LONGEST_TARGET_MOVE * unit
+    anchors = _anchors(model, reception, terms, target + reached + spare.clamp(-longest, longest))
+    power_price = -(shares * margins.on_power).sum(1)
+    return _Combined(value, gap, drift, scale, weights, stiffness, power_price, shares, anchors)
 
 
 def is_hopeless(multipliers: Multipliers) -> Tensor:

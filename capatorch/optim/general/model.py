@@ -78,7 +78,7 @@ class UnitModel(NamedTuple):
         group_limits: [B, G].
         protected: [B, P, M], probes scaled so that each may receive a power of 1 at most.
         targets: [B, P′, M], probes scaled so that each must receive a power of 1 at least.
-        own: the user's own constraints.
+        own: the caller's custom constraints.
     """
 
     channels: Tensor

@@ -21,8 +21,8 @@ def precondition(model: UnitModel, curvature: Curvature, slopes: Tensor) -> Tens
 def _by_woodbury(model: UnitModel, curvature: Curvature, slopes: Tensor) -> Tensor:
     """All streams share the matrix G of the users' interference and the probes, which is factorised once.
 
-    A stream then differs from G by Δ on a few rows U: its own user's and the eavesdroppers'. By the Woodbury
-    identity, (G + UᴴΔU)⁻¹b = G⁻¹b − G⁻¹Uᴴy, with (I + Δ·UG⁻¹Uᴴ) y = Δ·UG⁻¹b.
+    A stream then differs from G by Δ on a few rows Y: its own user's and the eavesdroppers'. By the Woodbury
+    identity, (G + YᴴΔY)⁻¹b = G⁻¹b − G⁻¹Yᴴy, with (I + Δ·YG⁻¹Yᴴ) y = Δ·YG⁻¹b.
     """
     layout, channels = model.layout, model.channels.squeeze(1)
     (streams, sides), rows, size = slopes.shape[2:], layout.user_rows, channels.shape[1]
@@ -36,7 +36,7 @@ def _by_woodbury(model: UnitModel, curvature: Curvature, slopes: Tensor) -> Tens
         values = by_user if layout.streams == 1 else by_user.repeat_interleave(layout.streams, 1)
         return pad(values, (0, 0, 0, 0, 0, layout.noise_streams))
 
-    # The rows of each stream's own user: [UG⁻¹Uᴴ | UG⁻¹b], times Δ.
+    # The rows of each stream's own user: [YG⁻¹Yᴴ | YG⁻¹b], times Δ.
     to_eavesdroppers = coupling[:, :rows, rows:].unflatten(1, (layout.users, -1))
     own_fields = diagonal_blocks(fields[:, :rows, : layout.user_streams].flatten(2), layout.users)
     own_fields = own_fields.unflatten(3, (layout.streams, sides)).transpose(2, 3).flatten(1, 2)
@@ -61,7 +61,7 @@ def _by_woodbury(model: UnitModel, curvature: Curvature, slopes: Tensor) -> Tens
 
 
 def _solve_shared(model: UnitModel, curvature: Curvature, right: Tensor) -> Tensor:
-    """G⁻¹ `right`, with G = Λ + XᴴY. With many antennas the Woodbury identity makes this small too."""
+    """G⁻¹ `right`, with G = Λ + rowsᴴ · priced. With many antennas the Woodbury identity makes this small too."""
     rows, priced = _priced_rows(model, curvature)
     if rows.shape[2] <= 2 * rows.shape[1]:
         return solve(torch.bmm(rows.mH, priced) + torch.diag_embed(curvature.power), right)
@@ -71,7 +71,7 @@ def _solve_shared(model: UnitModel, curvature: Curvature, right: Tensor) -> Tens
 
 
 def _priced_rows(model: UnitModel, curvature: Curvature) -> tuple[Tensor, Tensor]:
-    """X and Y [B, ·, M]: the users' rows in every draw and the probes', without and with their prices."""
+    """[B, ·, M]: the users' rows in every draw and the probes', without and with their prices."""
     users = _user_blocks(model)
     rows, priced = users.flatten(1, 3), product(curvature.interference, users).flatten(1, 3)
     if curvature.probes is None:

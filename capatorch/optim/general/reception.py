@@ -13,8 +13,8 @@ from capatorch.listeners import Listening, listen_as_coalitions, listen_as_users
 from capatorch.optim.general.model import UnitModel
 
 BITS_PER_NAT = 1 / math.log(2)
-# A score below any objective's value, for currents that miss a floor.
-PENALTY = 1e30
+# Scores below any objective's value: for currents that miss a floor, and for those that are worth nothing.
+PENALTY, WORTHLESS = 1e30, 1e24
 
 
 class Reception(NamedTuple):
@@ -106,7 +106,7 @@ def sensitivity(model: UnitModel, rates: Tensor) -> Tensor:
 
 
 def signal_margins(model: UnitModel, precoder: Tensor) -> Tensor:
-    """[B, J], by about how many e-folds the targets' powers and the user's own constraints hold."""
+    """[B, J], by about how many e-folds the targets' powers and the custom constraints hold."""
     margins = [precoder.real[:, :0, 0]]
     if model.targets is not None:
         margins.append((abs2(model.targets @ precoder).sum(2) + negligible(precoder)).log())
@@ -134,7 +134,7 @@ def judge(model: UnitModel, reception: Reception) -> Candidate:
             worthless = score <= objective.value(torch.zeros_like(secrecy), spent, model.weights)
             relative = secrecy / (reception.users.rate.mean(1) + negligible(power))
             insecurity = (-relative).where(model.wanted, 0.0).amax(1)
-            score = score.where(~worthless | (insecurity <= 0), -PENALTY * (1 + insecurity.log1p()))
+            score = score.where(~worthless | (insecurity <= 0), -WORTHLESS * (1 + insecurity.log1p()))
         if model.has_floors:
             margins = signal_margins(model, precoder)
             if model.floors is not None:

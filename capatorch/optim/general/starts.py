@@ -11,7 +11,7 @@ from capatorch._utils.gram import make_definite, square_root
 from capatorch._utils.linalg import solve
 from capatorch._utils.tensors import abs2, diagonal, identity, negligible, safe_sqrt
 from capatorch.optim.general.model import UnitModel
-from capatorch.optim.general.reception import PENALTY, candidate_of
+from capatorch.optim.general.reception import WORTHLESS, candidate_of
 from capatorch.optim.search import select_users
 from capatorch.optim.starts import NULLING_SNR
 
@@ -21,7 +21,7 @@ JAMMER_SHARE = 0.1
 # The power to start with is sought among the whole budget and those that give the users these SNRs in dB.
 # As they do not depend on the budget, a larger one finds the starts of a smaller one again.
 LEVELS_DB = (45, 35, 25, 15, 5, -5, -20)
-# Among starts that all miss their floors, e times the power must lessen the shortfall by this much.
+# Among starts that all miss their floors, e times the power must lessen the shortfall by about this much.
 POWER_PENALTY = 0.01
 
 
@@ -132,9 +132,7 @@ def at_best_level(model: UnitModel, streams: Tensor, style: Style) -> Start:
         copies = model.repeat(len(levels))
         start = regularized_start(copies, streams.repeat(len(levels), 1), style, levels.flatten())
         scores = candidate_of(copies, start.precoder).score.view_as(levels)
-        scores = torch.where(
-            scores > -PENALTY, scores, scores - PENALTY * POWER_PENALTY * (levels / levels[-1]).log()
-        )
+        scores = scores.where(scores > -WORTHLESS, scores * (1 + POWER_PENALTY * (levels / levels[-1]).log()))
         best = scores.argmax(0)
     chosen = levels.gather(0, best.unsqueeze(0)).squeeze(0)
     return regularized_start(model, streams, style, chosen)
