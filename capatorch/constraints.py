@@ -148,8 +148,8 @@ class Constraint(Settings):
         """Checked against `problem`, and with its tensors in that one's batch shape."""
         if problem.links is None:
             raise TypeError(
-                f"{type(self).__name__} needs positions or channels, but this problem has only a Gram matrix: "
-                "build it with from_channels(problem.channels, ...)"
+                f"{type(self).__name__} needs positions or channels, but this problem has only a Gram "
+                "matrix: build it with from_channels(problem.channels, ...)"
             )
         return self._broadcast(problem.batch_shape, problem.gram, {})
 
@@ -342,7 +342,8 @@ class ReceivedPower(_BuiltIn):
             )
         elif rows.shape[-1] != problem._num_ports:
             raise ValueError(
-                f"the channels of ReceivedPower have {rows.shape[-1]} columns for {problem._num_ports} antennas"
+                f"the channels of ReceivedPower have {rows.shape[-1]} columns "
+                f"for {problem._num_ports} antennas"
             )
         by_probe = rows.shape[-2:-1], "its last axis runs over the probes"
         fitted = self._in_units(problem, "noise", "at_most", "at_least")

@@ -141,7 +141,7 @@ def draw_truths(problem: Problem, draws: Draws) -> Tensor:
     """What the problem's uncertainty draws, checked."""
     assert problem.uncertainty is not None
     truths = problem.uncertainty.draw(problem, draws)
-    shapes = {}
+    shapes: dict[str, tuple[int, ...]] = {}
     if problem._num_ports is not None:
         shapes["complex channels"] = (draws.count, len(problem), problem.gram.shape[-1], problem._num_ports)
     if isinstance(problem.links, Geometry):
@@ -191,7 +191,8 @@ def check_tail(num_draws: int, probability: float) -> None:
     needed = math.ceil(FEWEST_IN_TAIL / min(probability, 1 - probability) - 1e-9)
     if num_draws < needed:
         raise ValueError(
-            f"num_draws is {num_draws}, which is too few for an outage of {probability:g}: use {needed} or more"
+            f"num_draws is {num_draws}, which is too few for an outage of {probability:g}: "
+            f"use {needed} or more"
         )
 
 

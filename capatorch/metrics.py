@@ -177,7 +177,7 @@ def score_streams(problem: Problem, fields: Tensor, stream_powers: Tensor) -> Sc
 
 
 def to_streams(name: str, value: TensorLike, problem: Problem, rows: int | None = None) -> Tensor:
-    """A column for each stream of each user, then one for each stream of artificial noise if the problem allows any."""
+    """A column for each of the users' streams, then those of artificial noise if the problem allows any."""
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a Problem, not {type(problem).__name__}")
     streams, users = to_tensor(name, value, allow_complex=True), problem.num_user_streams

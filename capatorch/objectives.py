@@ -65,7 +65,7 @@ class Objective(Settings):
             setattr(cls, name, vars(Objective)[name])
         # The releases' subclasses wrote `_value`.
         if value := vars(cls).get("value", vars(cls).get("_value")):
-            cls.value = _with_power_in_users_units(value)  # type: ignore[method-assign]
+            cls.value = _with_power_in_users_units(value)  # type: ignore[method-assign, assignment]
 
     def value(self, secrecy_rates: Tensor, power: Tensor, weights: Tensor) -> Tensor:
         """What is maximised [...], from rates and weights [..., K] and the total power [...].

@@ -86,7 +86,7 @@ class Threat:
         return listen_as_coalitions(self._blocks(fields, antennas), num_users, streams, covers).rate.amax(-2)
 
     def _blocks(self, rows: Tensor, antennas: int) -> Tensor:
-        """The eavesdroppers' `rows` [..., Q·antennas, X] as coalitions [..., C, E, X], filled up with zeros."""
+        """The eavesdroppers' `rows` [..., Q·antennas, X] as coalitions [..., C, E, X], padded with zeros."""
         count = rows.shape[-2] // antennas
         coalitions = self.coalitions(count)
         if not coalitions:

@@ -119,7 +119,8 @@ class PositionError(Uncertainty):
 
     Examples:
         >>> errors = ct.uncertainty.PositionError(users=0.1, eavesdroppers=0.5)
-        >>> solution = ct.AcceleratedFP()(ct.Scenario(num_users=2, power=1e-2).sample(2).replace(uncertainty=errors))
+        >>> problem = ct.Scenario(num_users=2, power=1e-2).sample(2).replace(uncertainty=errors)
+        >>> solution = ct.AcceleratedFP()(problem)
         >>> bool(solution.delivered(200).wssr.mean() < solution.wssr.mean())
         True
     """
@@ -142,7 +143,8 @@ class PositionError(Uncertainty):
     def _fit(self, problem: Problem) -> Self:
         if not isinstance(problem.links, Geometry):
             raise TypeError(
-                f"{type(self).__name__} needs a problem built by from_positions. For channels, use ChannelError"
+                f"{type(self).__name__} needs a problem built by from_positions. "
+                "For channels, use ChannelError"
             )
         counts = {"users": problem.num_users, "eavesdroppers": problem.num_eavesdroppers}
         shapes = {name: ((count,), f"its last axis runs over {name}") for name, count in counts.items()}
@@ -150,7 +152,7 @@ class PositionError(Uncertainty):
 
 
 class Anywhere(PositionError):
-    """Each eavesdropper is anywhere in a box, uniformly. The positions that the problem gives them do not count.
+    """Each eavesdropper is anywhere in a box, uniformly, whatever position the problem gives it.
 
     Args:
         x_range: the box's least and greatest x, in metres.

@@ -2,8 +2,9 @@ r"""The MIMO wiretap channel against its capacity
 
 One user and one eavesdropper have four antennas each. Here their channels share their right singular vectors,
 so the secrecy capacity is known: it is that of parallel channels with the gains $a_i$ and $b_i$, where the
-powers make $a_i / (1 + a_i p_i) - b_i / (1 + b_i p_i)$ equal. The solver sees only the two matrices, and finds
-the capacity and the number of streams. WMMSE, which ignores the eavesdropper, also fills the modes that leak.
+powers make $a_i / (1 + a_i p_i) - b_i / (1 + b_i p_i)$ equal. The solver sees only the two matrices, and
+finds the capacity and the number of streams. WMMSE, which ignores the eavesdropper, also fills the modes that
+leak.
 """
 
 import matplotlib.pyplot as plt

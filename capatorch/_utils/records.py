@@ -18,7 +18,8 @@ def apply(function: Callable[..., Tensor], *records: Record) -> Record:
         return type(first)(*(apply(function, *fields) for fields in zip(*records, strict=True)))
     if isinstance(first, tuple):
         return tuple(apply(function, *items) for items in zip(*records, strict=True))  # type: ignore[return-value]
-    # Objectives, constraints and problems map their own tensors. Anything else is the same for the whole batch.
+    # Objectives, constraints and problems map their own tensors. Anything else is the same for the whole
+    # batch.
     return first._map(lambda values, _: function(values)) if hasattr(first, "_map") else first
 
 

@@ -1,8 +1,8 @@
 """Fractional programming by block coordinate descent (FP-BCD), for the paper's model. See docs/method.md.
 
 "The paper" is Sun, Ouyang, Wang, Wu and Liu, Secure Beamforming for Continuous Aperture Array (CAPA) Systems,
-2025. Its iteration is WMMSE (Shi et al., 2011) with a price on leakage, written on the receivers' Gram matrix H
-in place of their channels. Every other model has the iteration in `general`.
+2025. Its iteration is WMMSE (Shi et al., 2011) with a price on leakage, written on the receivers' Gram matrix
+H in place of their channels. Every other model has the iteration in `general`.
 """
 
 from typing import NamedTuple

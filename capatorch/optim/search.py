@@ -44,7 +44,8 @@ def select_users(gram: Tensor, weights: Tensor) -> Selection:
 
     where $\gamma_k$ is the uplink MMSE SINR among $S$ and the eavesdroppers, and $\Gamma_k$ the leakage of
     that beam. A beam that must leak has its uplink power divided by `Selection.quiet`, and its $\gamma_k$ is
-    corrected for that by the `quiet` of its beam in the set. Nothing is read back from the device, and the order of users does not matter.
+    corrected for that by the `quiet` of its beam in the set. Nothing is read back from the device, and the
+    order of users does not matter.
 
     Args:
         gram: [B, N, N], as `regularize` gives it.

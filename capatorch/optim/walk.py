@@ -112,7 +112,8 @@ def walk(uplink: Uplink) -> tuple[Tensor, Tensor]:
 
 
 def _start(uplink: Uplink, too_far: Tensor) -> _Sweep:
-    # Cholesky gives the exact inverse of a nearby matrix. Downdating would amplify the error of an LU inverse.
+    # Cholesky gives the exact inverse of a nearby matrix. Downdating would amplify the error of an LU
+    # inverse.
     factor, failed = torch.linalg.cholesky_ex(uplink.matrix)
     root = torch.linalg.solve_triangular(factor, identity(factor.shape[-1], factor), upper=False)
     inverse, from_no_one = torch.bmm(root.mH, root), (too_far | (failed != 0)).view(-1, 1, 1)

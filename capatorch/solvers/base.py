@@ -3,70 +3,35 @@
 import inspect
 import warnings
 from contextlib import nullcontext
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 
 from capatorch._preparing import at_unit_scale, contain_invalid
-from capatorch._utils.arguments import TensorLike, broadcast
-from capatorch._utils.batching import chunk_size, expand_batch, flatten_batch, in_chunks, move_like
+from capatorch._utils.batching import chunk_size, flatten_batch, in_chunks
 from capatorch._utils.gram import coefficients_of, without_null_space
-from capatorch._utils.tensors import abs2, full_precision, hold_last
+from capatorch._utils.tensors import abs2, full_precision
 from capatorch.basis import in_basis, with_links
 from capatorch.constraints import rate_floors
-from capatorch.metrics import to_streams
 from capatorch.problem import Problem
 from capatorch.solution import Solution, Status, assemble, radiate, solution_of, zero_invalid
 from capatorch.solvers.compiling import Compiled, switch_on
+from capatorch.solvers.results import (
+    Answer,
+    PrecoderResult,
+    Result,
+    checked_result,
+    gather,
+    result_of_solution,
+)
+from capatorch.solvers.warm_start import Start, WarmStart, flat_start
 from capatorch.solvers.widening import narrowed, single_precision_hides_rank, widened
-from capatorch.transmission import Sources, Transmission, same_transmitter
-
-WarmStart = Solution | TensorLike
-# Coefficients [B, N, S] or, where the best currents may leave the receivers' span, the currents whole.
-Start = Tensor | Transmission | None
+from capatorch.transmission import Transmission
 
 
 class IgnoredUncertaintyWarning(UserWarning):
     """A solver took a problem's estimate for the truth."""
-
-
-class Result(NamedTuple):
-    """What `Solver.solve` may return when it has more to say than coefficients.
-
-    Attributes:
-        coefficients: [B, N, K], or [B, N, K + L] with artificial noise.
-        status: [B], or one `Status` for all.
-        iterations: [B], or one number for all.
-        history: [B, T + 1], the WSSR at the start and after each iteration.
-        objective_history: [B, T + 1], what the iteration raises; by default `history`.
-
-    Examples:
-        >>> class Unfinished(ct.Solver):
-        ...     def solve(self, problem):
-        ...         return ct.Result(ct.RZF()(problem).coefficients, ct.Status.ITERATION_LIMIT, iterations=7)
-        >>> Unfinished()(ct.Scenario().sample(2)).iterations
-        tensor([7, 7])
-    """
-
-    coefficients: Tensor
-    status: Tensor | Status = Status.CONVERGED
-    iterations: Tensor | int = 0
-    history: Tensor | None = None
-    objective_history: Tensor | None = None
-
-
-class PrecoderResult(NamedTuple):
-    """A `Result` with a `precoder` [B, M, K + L] for the `channels` of the problem that `solve` got."""
-
-    precoder: Tensor
-    status: Tensor | Status = Status.CONVERGED
-    iterations: Tensor | int = 0
-    history: Tensor | None = None
-    objective_history: Tensor | None = None
-
-
-Answer = Tensor | Result | PrecoderResult | Solution
 
 
 class Solver(nn.Module):
@@ -120,9 +85,9 @@ class Solver(nn.Module):
         estimate of these, the precoder counts.
 
         **What it gets for free.** Any batch shape and units; currents scaled down where they are over
-        the budget or a limit, but never up; true rates under the problem's model; `Status.FAILED` for a sample that gives
-        NaN, with no harm to the others; gradients; and a place in training, sweeps and the command line.
-        `capatorch.testing.check_solver` tests the rest.
+        the budget or a limit, but never up; true rates under the problem's model; `Status.FAILED` for a
+        sample that gives NaN, with no harm to the others; gradients; and a place in training, sweeps and the
+        command line. `capatorch.testing.check_solver` tests the rest.
         """
         raise NotImplementedError(f"{type(self).__name__} must define solve(self, problem)")
 
@@ -150,7 +115,7 @@ class Solver(nn.Module):
                 return _under_uncertainty(Solver.forward(self, nominal, warm_start, history=history), problem)
         start: Start = None
         if warm_start is not None and "warm_start" in self._extras:
-            start = _flat_start(warm_start, problem)
+            start = flat_start(warm_start, problem)
         if self._needs_rank() and single_precision_hides_rank(problem):
             given = start.view(*problem.batch_shape, *start.shape[1:]) if isinstance(start, Tensor) else None
             return narrowed(Solver.forward(self, widened(problem), given, history=history), problem)
@@ -187,13 +152,13 @@ class Solver(nn.Module):
 
         if torch.compiler.is_compiling():
             with full_precision(problem.device):
-                return _gather([self._solve_chunk(flat, start, history)], problem)
-        # Inference mode saves a quarter of a small batch's time. `_gather` returns ordinary tensors.
+                return gather([self._solve_chunk(flat, start, history)], problem)
+        # Inference mode saves a quarter of a small batch's time. `gather` returns ordinary tensors.
         # A user's code may keep what it makes, and could not train with that later.
         inference = built_in and problem.is_paper_model and not torch.is_grad_enabled()
         with full_precision(problem.device), torch.inference_mode() if inference else nullcontext():
             parts = list(in_chunks(solve_part, len(flat), self._chunk_size(problem)))
-        return _gather(parts, problem)
+        return gather(parts, problem)
 
     def _needs_rank(self) -> bool:
         """Whether its answer rests on knowing that the eavesdroppers cannot be nulled."""
@@ -204,7 +169,7 @@ class Solver(nn.Module):
         return False
 
     def _ignores(self, problem: Problem) -> Problem:
-        """What a solver that does not design for uncertainty solves. A user's may hand it on to one that does."""
+        """What is solved in place of an uncertain problem. A user's solver may hand the uncertainty on."""
         return problem._with(uncertainty=None, outage=None) if is_built_in(self) else problem
 
     def _chunk_size(self, problem: Problem) -> int:
@@ -290,8 +255,8 @@ class Solver(nn.Module):
         given = unit._map(lambda values, _: values.clone()) if self._has_users_solve else unit
         answer = self.solve(given, **{name: extras[name] for name in self._extras})
         if isinstance(answer, Solution):
-            answer = _from_solution(answer, given, unit)
-        result = _as_result(answer, unit, f"what {type(self).__name__}.solve returns")
+            answer = result_of_solution(answer, given, unit)
+        result = checked_result(answer, unit, f"what {type(self).__name__}.solve returns")
         if isinstance(result, PrecoderResult) and not unit._has_ports:
             return Result(Solution.from_precoder(unit, result.precoder)._streams(), *result[1:])
         return result
@@ -305,46 +270,6 @@ def is_built_in(solver: nn.Module) -> bool:
     )
 
 
-def _flat_start(warm_start: WarmStart, problem: Problem) -> Tensor | Transmission:
-    """With one batch axis. A solution's noise is left out where none is allowed."""
-    if isinstance(warm_start, Solution):
-        if (moved := _moved_currents(warm_start, problem)) is not None:
-            return moved.map(flatten_batch) if isinstance(moved, Transmission) else flatten_batch(moved, 2)
-        warm_start = warm_start._streams() if problem.artificial_noise else warm_start.coefficients
-    coefficients = to_streams("warm_start", warm_start, problem)
-    shape = (*problem.batch_shape, *coefficients.shape[-2:])
-    coefficients = broadcast("warm_start", coefficients, shape, "the problem's batch")
-    if not problem._needs_basis:
-        return flatten_batch(coefficients, 2)
-    links = with_links(problem).links
-    assert links is not None
-    return Transmission(coefficients, links, Sources()).map(flatten_batch)
-
-
-def _moved_currents(solution: Solution, problem: Problem) -> Tensor | Transmission | None:
-    """The currents of `solution` as a start for `problem`; None where its coefficients are to serve."""
-    if solution.problem.num_user_streams != problem.num_user_streams:
-        return None
-    broadcast("warm_start", solution.wssr, problem.batch_shape, "the problem's batch")
-    if solution._has_receivers_of(problem) and (solution._is_within_span or not problem._needs_basis):
-        return None
-    if not same_transmitter(solution.problem.links, problem.links):
-        if not solution._has_receivers_of(problem):
-            warnings.warn(
-                "the warm start is a solution for other channels, and its currents cannot be moved to a bare "
-                "Gram matrix or another array, so its coefficients are used as they are",
-                stacklevel=6,
-            )
-        return None
-    assert problem.links is not None
-    sent = solution.transmission.map(move_like(solution.wssr, problem.power)).map(
-        expand_batch(problem.batch_shape)
-    )
-    if not problem.artificial_noise:
-        sent.amplitudes = sent.amplitudes[..., : problem.num_user_streams]
-    return sent if problem._needs_basis else coefficients_of(problem.gram, sent.fields_at(problem.links))
-
-
 def _under_uncertainty(nominal: Solution, problem: Problem) -> Solution:
     """A design for the estimate as a solution of `problem`, whose floors are on the delivered rates."""
     if rate_floors(problem) is not None:
@@ -353,59 +278,3 @@ def _under_uncertainty(nominal: Solution, problem: Problem) -> Solution:
         nominal.status = torch.where(judged == Status.CONVERGED.value, own, judged)
     nominal.problem = problem
     return nominal
-
-
-def _from_solution(answer: Solution, given: Problem, unit: Problem) -> Result | PrecoderResult:
-    """The result for `unit` of a solution that `solve` made of `given`."""
-    reports = answer.status, answer.iterations, answer.history, answer.objective_history
-    # Its coefficients may combine other channels than ours.
-    if answer.problem._has_ports and (answer.problem is not given or answer.given_precoder is not None):
-        return PrecoderResult(answer._precoder(), *reports)
-    return Result(answer._streams(), *reports)
-
-
-def _as_result(answer: Answer, problem: Problem, name: str) -> Result | PrecoderResult:
-    if isinstance(answer, Tensor):
-        answer = Result(answer)
-    elif not isinstance(answer, Result | PrecoderResult):
-        raise TypeError(f"{name} must be coefficients, a Result or a Solution, not {type(answer).__name__}")
-    count = len(problem)
-
-    def per_sample(field: str, value: Tensor | int) -> Tensor | int:
-        if not isinstance(value, Tensor):
-            return int(value)
-        if value.dtype == torch.bool:
-            raise TypeError(f"the {field} of {name} must hold whole numbers, not booleans")
-        return broadcast(f"the {field} of {name}", value.long(), (count,), "one for each problem")
-
-    for trail in (answer.history, answer.objective_history):
-        if trail is not None and (trail.ndim != 2 or len(trail) != count):
-            raise ValueError(f"a history of {name} must have shape [{count}, T + 1], not {list(trail.shape)}")
-    rows = problem.channels.shape[-1] if isinstance(answer, PrecoderResult) else None
-    streams = to_streams(name, answer[0], problem, rows)
-    streams = broadcast(name, streams, (count, *streams.shape[-2:]), "one matrix for each problem")
-    status, iterations = per_sample("status", answer.status), per_sample("iterations", answer.iterations)
-    return type(answer)(streams, status, iterations, answer.history, answer.objective_history)  # type: ignore[arg-type]
-
-
-def _gather(parts: list[dict[str, Any]], problem: Problem) -> Solution:
-    def unflatten(values: Tensor, _: int = 0) -> Tensor:
-        return (
-            values
-            if len(problem.batch_shape) == 1
-            else values.reshape((*problem.batch_shape, *values.shape[1:]))
-        )
-
-    tensors: dict[str, Any] = {}
-    for name in parts[0]:
-        pieces = [part[name] for part in parts]
-        if name == "sources":
-            points = [each.extra.exact().positions for each in pieces if each.extra is not None]
-            extra = problem.links.probes(unflatten(torch.cat(points))) if points else None  # type: ignore[union-attr]
-            tensors[name] = pieces[0]._replace(extra=extra)
-            continue
-        if name.endswith("history"):
-            length = max(piece.shape[1] for piece in pieces)
-            pieces = [hold_last(piece, length) for piece in pieces]
-        tensors[name] = unflatten(torch.cat(pieces))
-    return Solution(**tensors, problem=problem)

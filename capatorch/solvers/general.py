@@ -1,6 +1,6 @@
 """The iterative solvers on models other than the paper's: which starts they try, and what they return."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -36,6 +36,8 @@ from capatorch.problem import Problem
 from capatorch.solution import Status
 from capatorch.solvers.base import PrecoderResult, Result
 from capatorch.solvers.baselines import MRT, RZF, ZF
+
+Answer = TypeVar("Answer", Ascent, PrecoderResult)
 
 CLOSED_FORMS = {"mrt": MRT, "rzf": RZF, "zf": ZF}
 
@@ -132,7 +134,8 @@ def best_ascent(model: UnitModel, groups: list[list[Start]], budget: Budget, his
 def with_continuation(model: UnitModel, ascent: Ascent, budget: Budget) -> Ascent:
     """The ascent's answer, or one that grows from the answer to a smaller budget where that is better.
 
-    At a high SNR with fewer antennas than receivers, good precoders lie in valleys too narrow to find from RZF.
+    At a high SNR with fewer antennas than receivers, good precoders lie in valleys too narrow to find from
+    RZF.
     """
     if budget.tolerance is None or model.basis is None or model.has_floors or not model.layout.coalitions:
         return ascent
@@ -150,10 +153,9 @@ def with_continuation(model: UnitModel, ascent: Ascent, budget: Budget) -> Ascen
         first = best_ascent(smaller, groups_of_starts(smaller, 0), budget, False)
         precoder = with_continuation(smaller, first, budget).best.precoder
     start = resume(part, precoder)._replace(known=precoder * amplitude)
-    grown, old = best_ascent(part, [[start]], budget, ascent.history is not None), ascent
-    if grown.history is not None and old.history is not None:
-        length = max(grown.history.shape[1], old.history.shape[1])
-        grown, old = (each._replace(history=hold_last(each.history, length)) for each in (grown, old))  # type: ignore[arg-type]
+    grown, old = _with_equal_histories(
+        best_ascent(part, [[start]], budget, ascent.history is not None), ascent
+    )
     kept = records.take(old, chosen)
     return records.put(old, chosen, records.choose(grown.best.score > kept.best.score, grown, kept))
 
@@ -212,13 +214,18 @@ def take_where(
     if result is None:
         return simpler
     assert isinstance(result, PrecoderResult)
-    if simpler.history is not None and result.history is not None:
-        length = max(simpler.history.shape[1], result.history.shape[1])
-        simpler, result = (
-            PrecoderResult(*each[:3], *(hold_last(trail, length) for trail in each[3:]))
-            for each in (simpler, result)
-        )  # type: ignore[arg-type]
+    simpler, result = _with_equal_histories(simpler, result)
     return records.choose(chosen, simpler, result)
+
+
+def _with_equal_histories(*answers: Answer) -> list[Answer]:
+    names = [name for name in answers[0]._fields if name.endswith("history")]
+    if answers[0].history is None:
+        return list(answers)
+    length = max(each.history.shape[1] for each in answers if each.history is not None)
+    return [
+        each._replace(**{name: hold_last(getattr(each, name), length) for name in names}) for each in answers
+    ]
 
 
 def _for_scouting(model: UnitModel) -> UnitModel:

@@ -68,8 +68,9 @@ class NullSpaceNoise(Solver):
             return PrecoderResult(self._share_out(problem.channels.mH @ beams, noise, abs2(noise).sum(1)))
         if gram.shape[1] == rows and self.noise_share > 0:
             warnings.warn(
-                "NullSpaceNoise sends no noise: no eavesdropper is known, and without antennas the users' null "
-                "space has no end. Give the problem an uncertainty such as Anywhere, or use a FourierAperture",
+                "NullSpaceNoise sends no noise: no eavesdropper is known, and without antennas the "
+                "users' null space has no end. Give the problem an uncertainty such as Anywhere, or use a "
+                "FourierAperture",
                 stacklevel=2,
             )
         # Gram-Schmidt, users first: the later directions are orthonormal, and orthogonal to every user.

@@ -50,7 +50,7 @@ def check_solver(solver: nn.Module, problem: Problem | None = None, *, skip: Ite
         >>> ct.testing.check_solver(ct.RZF())
         >>> fair = ct.Scenario(num_users=2, power=1e-3).sample(4).replace(objective=ct.objectives.MaxMin())
         >>> ct.testing.check_solver(ct.MRT(), fair, skip=["degenerate_scenes"])
-    """
+    """  # noqa: E501
     if not isinstance(solver, nn.Module):
         raise TypeError(f"solver must be a torch module, such as MySolver(), not {solver!r:.60}")
     skipped = [skip] if isinstance(skip, str) else list(skip)

@@ -30,7 +30,7 @@ def with_channels(problem: Problem, channels: Tensor, **changes: Tensor) -> Prob
 
 
 def made_of_channels(problem: Problem) -> Problem:
-    """`problem`, or one like it whose constraints and errors need no positions, so that its rows can change."""
+    """`problem`, or one like it whose constraints and errors need no positions, so its rows can change."""
     if not (problem._needs_basis and isinstance(problem.links, Geometry)):
         return problem
     unit, _ = in_basis(problem, torch.ones_like(problem.power, dtype=torch.bool))

@@ -46,7 +46,7 @@ def true_figures(problem: Problem, solution: Solution) -> dict[str, Tensor]:
 
 
 def _rate(fields: np.ndarray, own: np.ndarray, cover: np.ndarray) -> float:
-    """The rate of the streams `own` at antennas that combine their signals, under shares `cover` of the rest."""
+    """The rate of the streams `own` at antennas that combine, under the shares `cover` of the others."""
     covariance = np.eye(len(fields)) + (fields * cover) @ fields.conj().T
     sinr = fields[:, own].conj().T @ np.linalg.solve(covariance, fields[:, own])
     return float(np.log1p(np.linalg.eigvalsh(sinr)).sum() / np.log(2))

@@ -1,4 +1,4 @@
-r"""The merit's gradient in the precoder, and its curvature: WMMSE's matrix, but with UUᴴ for a stream's own signal.
+r"""The merit's gradient, and its curvature: WMMSE's matrix, but with UUᴴ for a stream's own signal.
 
 A block that decodes the fields F under the cover Z has the MMSE receiver U and weight W of `listeners`. Then
 
@@ -158,7 +158,8 @@ def curvature(
         None if slope.coalitions is None else _leakage_curvature(model, point, slope.coalitions, on_leakage)
     )
 
-    # The matrix needs λ before the step has found it. At a stationary point g = λn, which gives this estimate.
+    # The matrix needs λ before the step has found it. At a stationary point g = λn, which gives this
+    # estimate.
     load = merit.load + tiny
     price = (inner(reception.precoder, slope.merit) / load).relu() / unit
     floor = POWER_PRICE_FLOOR * merit.gain / (unit * load) + tiny**1.25
@@ -192,7 +193,7 @@ def curvature(
 
 
 def level_compliance(point: Point, slope: Gradient) -> Tensor:
-    """[B], the factor of a rank-one term V⟨V, ·⟩ in the inverse curvature, for longer steps in the total power.
+    """[B], the factor of a term V⟨V, ·⟩ in the inverse curvature, for longer steps in the total power.
 
     Where interference limits the rates, scaling all streams together changes them little: by the trace of
     the price UWUᴴ for each e-fold. A preconditioner that treats streams alone would creep along that line.
@@ -200,7 +201,8 @@ def level_compliance(point: Point, slope: Gradient) -> Tensor:
     already give that for κ = `Merit.gain`, so only the excess is returned.
     """
     reception, merit = point
-    gains, losses = diagonal(slope.users.prices).real.sum(-1), 0.0
+    gains = diagonal(slope.users.prices).real.sum(-1)
+    losses = torch.zeros_like(gains)
     if slope.coalitions is not None:
         losses = (diagonal(slope.coalitions.prices).real.sum(-1) * merit.leakage_slopes).sum(2)
     moved, net = ((each * merit.draw_weights).sum(1) for each in (gains + losses, gains - losses))
@@ -221,8 +223,8 @@ def _leakage_curvature(model: UnitModel, point: Point, coalitions: Receivers, we
     own = pad((weights[..., None, None, None] * own).movedim(3, 5).flatten(5), (0, layout.noise_streams))
     if layout.covers is None:
         return own
-    # A covering stream with the fields z has two curvatures: the price P = UWUᴴ, as interference has at a user,
-    # and (zᴴPz) Σ⁻¹, since it also changes what the receiver lets through.
+    # A covering stream with the fields z has two curvatures: the price P = UWUᴴ, as interference has at a
+    # user, and (zᴴPz) Σ⁻¹, since it also changes what the receiver lets through.
     prices = _cover_prices(layout.covers, weights[..., None, None] * coalitions.prices)
     outer = outer_products(coalition_blocks(model, reception.fields))
     jamming = product(prices.flatten(4), outer.conj().flatten(3, 4)).real * layout.covers
@@ -244,8 +246,8 @@ def _cover_prices(covers: Tensor, prices: Tensor) -> Tensor:
 
 
 def _on_currents(model: UnitModel, prices: Tensor) -> Tensor:
-    """[B, M or 1], what the `prices` [B, J] of the budget and the groups come to for each basis current."""
-    if (groups := model.layout.groups) is None:
+    """[B, M], what the `prices` [B, J] of the budget and the groups come to for each basis current."""
+    if (groups := model.layout.groups) is None or model.group_limits is None:
         return prices[:, :1].expand(-1, model.channels.shape[3])
     return prices[:, :1] + (prices[:, 1 : 1 + len(groups)] / model.group_limits) @ groups
 

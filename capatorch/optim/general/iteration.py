@@ -39,7 +39,8 @@ class Iterate(NamedTuple):
         point: the precoder, what it causes and its merit.
         slope: the gradient there.
         length: [B], the share of the next direction to try.
-        residual: [B], how far the previous point was from stationary: what its step promised, plus the merit's gap,
+        residual: [B], how far the previous point was from stationary: what its step promised, plus the
+            merit's gap,
             over its scale. It is zero exactly where the Karush-Kuhn-Tucker conditions hold.
         score: [B], the `Candidate.score` of this point.
         best: the best candidate so far.
@@ -148,7 +149,7 @@ def within_load(slope: Gradient, load: Tensor, solved: Tensor) -> tuple[Tensor, 
 
 
 def search_line(model: UnitModel, iterate: Iterate, direction: Direction) -> Trial:
-    """Try one length, go to the top of the parabola through what it promised and gave, and stay if that loses."""
+    """Try one length, go to the top of the parabola that this fixes, and stay where that loses."""
     old, tried = iterate.point, iterate.length
     rounding = _rounding(iterate)
 
@@ -181,7 +182,7 @@ def update_multipliers(model: UnitModel, iterate: Iterate, direction: Direction,
 def advance(
     model: UnitModel, iterate: Iterate, direction: Direction, trial: Trial, multipliers: Multipliers
 ) -> Iterate:
-    """The next iterate: the gradient at the trial's point under `multipliers`, the memory, and the best so far."""
+    """The next iterate: the gradient at the trial's point, the memory of L-BFGS, and the best so far."""
     old, (point, length, moved) = iterate.point, trial
     if multipliers is not iterate.multipliers:
         if model.has_limits:

@@ -121,7 +121,7 @@ class UnitModel(NamedTuple):
 
 
 def working_size(problem: Problem, num_draws: int = 1) -> int:
-    """Samples to work on at once. Every stream has a column of the basis and a block over the eavesdroppers."""
+    """Samples to work on at once. Every stream has a column, and a block over the eavesdroppers."""
     size, overheard = problem.gram.shape[-1], problem.gram.shape[-1] - problem.num_user_rows
     width = max(size, problem._num_ports or 3 * size) if problem._needs_basis else size
     return chunk_size(size * (width + overheard**2) * max(1, num_draws // 16), problem.device)
@@ -164,7 +164,8 @@ def prepare(problem: Problem, num_draws: int | None = None, slack: float = 0.0) 
         users,
         problem.user_antennas,
         problem.streams,
-        *blocks.shape[2:4],
+        blocks.shape[2],
+        blocks.shape[3],
         noise_streams,
         1 - ownership(users, problem.streams, total, snr),
         problem.threat._covers(users, problem.streams, total, snr),

@@ -61,7 +61,7 @@ def _by_woodbury(model: UnitModel, curvature: Curvature, slopes: Tensor) -> Tens
 
 
 def _solve_shared(model: UnitModel, curvature: Curvature, right: Tensor) -> Tensor:
-    """G⁻¹ `right`, with G = Λ + rowsᴴ · priced. With many antennas the Woodbury identity makes this small too."""
+    """G⁻¹ `right`, with G = Λ + rowsᴴ · priced; for many antennas, again by the Woodbury identity."""
     rows, priced = _priced_rows(model, curvature)
     if rows.shape[2] <= 2 * rows.shape[1]:
         return solve(torch.bmm(rows.mH, priced) + torch.diag_embed(curvature.power), right)
@@ -80,7 +80,7 @@ def _priced_rows(model: UnitModel, curvature: Curvature) -> tuple[Tensor, Tensor
 
 
 def _over_draws(model: UnitModel, curvature: Curvature, slopes: Tensor) -> Tensor:
-    """Summed over draws, no part has a low rank. So each stream has its own matrix, and the noise's share one."""
+    """Over draws no part has a low rank. So each stream has its own matrix, and the noise's share one."""
     layout, (rows, priced) = model.layout, _priced_rows(model, curvature)
     count, noise = layout.user_streams, min(1, layout.noise_streams)
     shared = torch.bmm(rows.mH, priced) + torch.diag_embed(curvature.power)

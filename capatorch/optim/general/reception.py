@@ -56,7 +56,7 @@ class Candidate(NamedTuple):
 def loads_of(model: UnitModel, precoder: Tensor) -> Tensor:
     by_current = abs2(precoder).sum(2)
     loads = [by_current.sum(1, keepdim=True)]
-    if model.layout.groups is not None:
+    if model.layout.groups is not None and model.group_limits is not None:
         loads.append(by_current @ model.layout.groups.T / model.group_limits)
     if model.protected is not None:
         loads.append(abs2(model.protected @ precoder).sum(2))

@@ -1,4 +1,4 @@
-"""Precoders in closed form, where the general iteration starts: regularised zero-forcing (RZF) in a few styles."""
+"""Where the general iteration starts: regularised zero-forcing (RZF) in a few styles."""
 
 import math
 from typing import NamedTuple
@@ -96,7 +96,7 @@ def stream_gram(model: UnitModel, audibility: float = 1.0) -> Tensor:
 
 
 def select_streams(model: UnitModel, style: Style) -> Tensor:
-    """[B, K·D], by the search of the paper's model, in which each mode is a user. A floor keeps the strongest."""
+    """[B, K·D], by the search of the paper's model, in which each mode is a user."""
     with torch.no_grad():
         wanted = wanted_streams(model)
         weighted = model.objective.serves_everyone is not None
@@ -164,7 +164,8 @@ def regularized_start(
         at_eavesdroppers = at_eavesdroppers + model.spreads[:, -1]
     if model.protected is not None:
         at_users = at_users + level.view(-1, 1, 1) * torch.bmm(model.protected.mH, model.protected)
-    # At low SNR, RZF is nearly MRT and may leak more than it delivers, so it nulls as it would at NULLING_SNR.
+    # At low SNR, RZF is nearly MRT and may leak more than it delivers, so it nulls as it would at
+    # NULLING_SNR.
     least = NULLING_SNR / (model.snr.amax(1) + negligible(level))
     nulling = style.nulling * prices.amax(1).maximum(least).view(-1, 1, 1)
     beams = unit_columns(solve(at_users + nulling * at_eavesdroppers, model.modes.mH))
@@ -236,7 +237,7 @@ def _shares(members: Tensor, like: Tensor) -> Tensor:
 
 
 def _phases(eavesdroppers: int, streams: int, like: Tensor) -> Tensor:
-    """[Q, K·D] phases that make the idle streams differ, so that together they can cover every eavesdropper."""
+    """[Q, K·D] phases that make the idle streams differ, so that together they cover every eavesdropper."""
     rows, columns = (
         torch.arange(size, dtype=like.real.dtype, device=like.device) for size in (eavesdroppers, streams)
     )
