@@ -1,9 +1,8 @@
 """The iteration for every model but the paper's, which has a faster one. docs/method.md derives it.
 
 It is WMMSE (Shi, Razaviyayn, Luo and He, 2011) written as a preconditioned gradient step, with three
-additions: the leakage to eavesdroppers, L-BFGS, and a method of multipliers for kinks and constraints. It
-    takes
-longer steps in each stream's own signal than WMMSE's lower bound allows, and so needs a line search.
+additions: the leakage to eavesdroppers, L-BFGS, and a method of multipliers for kinks and constraints.
+It takes longer steps in each stream's own signal than WMMSE's lower bound allows, so it needs a line search.
 Gradients g are derivatives in the conjugate, so a move dV changes a function by 2⟨g, dV⟩ = 2 Re tr gᴴ dV.
 
 | File | Its part |

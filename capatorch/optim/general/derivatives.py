@@ -158,8 +158,7 @@ def curvature(
         None if slope.coalitions is None else _leakage_curvature(model, point, slope.coalitions, on_leakage)
     )
 
-    # The matrix needs λ before the step has found it. At a stationary point g = λn, which gives this
-    # estimate.
+    # The matrix needs λ before the step has found it. At a stationary point g = λn, which estimates it.
     load = merit.load + tiny
     price = (inner(reception.precoder, slope.merit) / load).relu() / unit
     floor = POWER_PRICE_FLOOR * merit.gain / (unit * load) + tiny**1.25

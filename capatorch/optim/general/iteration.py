@@ -39,9 +39,8 @@ class Iterate(NamedTuple):
         point: the precoder, what it causes and its merit.
         slope: the gradient there.
         length: [B], the share of the next direction to try.
-        residual: [B], how far the previous point was from stationary: what its step promised, plus the
-            merit's gap,
-            over its scale. It is zero exactly where the Karush-Kuhn-Tucker conditions hold.
+        residual: [B], how far the previous point was from stationary: its step's promise plus the merit's
+            gap, over its scale. It is zero exactly where the Karush-Kuhn-Tucker conditions hold.
         score: [B], the `Candidate.score` of this point.
         best: the best candidate so far.
     """

@@ -11,11 +11,15 @@ from capatorch.optim.general.derivatives import Curvature
 from capatorch.optim.general.model import UnitModel
 from capatorch.optim.general.reception import coalition_blocks
 
+# Beyond this, a system over the eavesdroppers for each stream of noise costs more than it gains.
+MANY_NOISE_STREAMS = 40
+
 
 def precondition(model: UnitModel, curvature: Curvature, slopes: Tensor) -> Tensor:
     """Solve each stream's system for its columns of `slopes` [B, M, S, X]."""
     slopes = slopes / curvature.unit.view(-1, 1, 1, 1)
-    return (_by_woodbury if model.channels.shape[1] == 1 else _over_draws)(model, curvature, slopes)
+    low_rank = model.channels.shape[1] == 1 and model.layout.noise_streams <= MANY_NOISE_STREAMS
+    return (_by_woodbury if low_rank else _directly)(model, curvature, slopes)
 
 
 def _by_woodbury(model: UnitModel, curvature: Curvature, slopes: Tensor) -> Tensor:
@@ -79,8 +83,8 @@ def _priced_rows(model: UnitModel, curvature: Curvature) -> tuple[Tensor, Tensor
     return torch.cat([rows, curvature.probes], 1), torch.cat([priced, curvature.probes], 1)
 
 
-def _over_draws(model: UnitModel, curvature: Curvature, slopes: Tensor) -> Tensor:
-    """Over draws no part has a low rank. So each stream has its own matrix, and the noise's share one."""
+def _directly(model: UnitModel, curvature: Curvature, slopes: Tensor) -> Tensor:
+    """A matrix for each of the users' streams, and one for all of the noise's. Over draws no rank is low."""
     layout, (rows, priced) = model.layout, _priced_rows(model, curvature)
     count, noise = layout.user_streams, min(1, layout.noise_streams)
     shared = torch.bmm(rows.mH, priced) + torch.diag_embed(curvature.power)
