@@ -7,14 +7,14 @@ import shlex
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from capatorch import objectives
+from capatorch import constraints, objectives, uncertainty
 from capatorch.io.config import parse_value
 from capatorch.io.options import PLACEMENT, parse_pairs
 from capatorch.registry import SOLVERS
 from capatorch.scenarios import ARRAY_KINDS
 
 # The flags whose values may begin with a minus or end in a unit.
-LEVELS = ("--power", "--noise", "--circuit-power", "--frequency", "--width", "--height")
+LEVELS = ("--power", "--noise", "--circuit-power", "--frequency", "--width", "--height", "--coupling")
 LISTS = ("--weights", "--floors", "--collusion", *(f"--{name}" for name in PLACEMENT))
 NUMBER = re.compile(r"[-+−]?[\d.]+(e[-+]?\d+)?", re.IGNORECASE)
 UNIT = re.compile(r"[^\W\d][\w^/]{0,7}")
@@ -26,7 +26,7 @@ class Parser(argparse.ArgumentParser):
 
 
 def parse_flags(command: str, arguments: Sequence[str]) -> dict[str, Any]:
-    """The keywords of `read_problem`, with `file`, `solver`, `solver_weights`, `output` and `device`."""
+    """The keywords of `read_problem`, with `file` and those that only the command has."""
     given = vars(_parser(command).parse_args(_attach_values(arguments)))
     given["variables"] = given["variables"] and parse_pairs(",".join(given["variables"]))
     given["objective"] = _objective(given["objective"], given.pop("floors"), given.pop("circuit_power"))
@@ -39,7 +39,8 @@ def spell_as_flags(message: str) -> str:
     """Respell each `name=value` of a message as --name value."""
 
     def flag(match: re.Match[str]) -> str:
-        return f"--{match[1].replace('_', '-')} {quote(match[2]) if match[2] else ''}".rstrip()
+        name = "constraint" if match[1] == "constraints" else match[1].replace("_", "-")
+        return f"--{name} {quote(match[2]) if match[2] else ''}".rstrip()
 
     return re.sub(r"`(\w+)=([^`]*)`", flag, message)
 
@@ -55,7 +56,8 @@ def _parser(command: str) -> argparse.ArgumentParser:
         prog=f"capatorch {command}",
         usage="%(prog)s FILE [--solver NAME] [--output OUT] [options]",
         description="Solve the problems in a file. A number without a unit is linear and in SI units.",
-        epilog="capatorch inspect FILE lists what a file holds, and suggests these options.",
+        epilog="A SPEC is NAME:key=value,key=value with lists in brackets, or a YAML file. A value may name "
+        "a file of numbers, as in channels=probes.mat:G. capatorch inspect FILE lists what a file holds.",
         allow_abbrev=False,
     )
     add = parser.add_argument
@@ -77,7 +79,8 @@ def _parser(command: str) -> argparse.ArgumentParser:
     add("--noise", help="noise power, such as -90dBm; for positions in V2/m2 (default: 5.6e-3)")
     add("--weights", type=_numbers, metavar="W1,W2,...", help="a priority for each user (default: all 1)")
     add("--num-users", type=int, metavar="K", help="how many receivers, counted from the first, are users")
-    add("--array", type=str.lower, choices=ARRAY_KINDS, help="default: continuous")
+    kinds = f"{', '.join(ARRAY_KINDS)}, or a SPEC of the whole array, such as panels (default: continuous)"
+    add("--array", metavar="KIND", help=kinds)
     add("--width", help="of the aperture, in metres (default: 0.5)")
     add("--height", help="of the aperture, in metres (default: 0.5)")
     add("--frequency", help="in Hz, or such as 28GHz (default: 2.4GHz)")
@@ -85,6 +88,17 @@ def _parser(command: str) -> argparse.ArgumentParser:
     add("--center", type=_numbers, metavar="X,Y,Z", help="where the array stands, in metres (default: 0,0,0)")
     add("--normal", type=_numbers, metavar="X,Y,Z", help="the direction that it faces (default: 0,0,1)")
     add("--up", type=_numbers, metavar="X,Y,Z", help="the direction of its currents (default: 0,1,0)")
+    coupling = "copper, a surface resistance in ohms, or resistance_matrix=FILE; levels then take W and dBm"
+    add("--coupling", metavar="OHMS", help=coupling)
+
+    add = parser.add_argument_group("receivers with several antennas").add_argument
+    rows = "each user's rows of channels, unless --axes has receive_antenna; or the modes of its aperture"
+    add("--user-antennas", type=int, metavar="R", help=rows)
+    add("--eavesdropper-antennas", type=int, metavar="E", help="the same for each eavesdropper")
+    add("--streams", type=int, metavar="D", help="for each user (default: as many as can be used)")
+    receiving = "with positions, every user's array, such as continuous:width=0.1,height=0.1"
+    add("--user-array", metavar="SPEC", help=receiving)
+    add("--eavesdropper-array", metavar="SPEC", help="the same for every eavesdropper")
 
     add = parser.add_argument_group("the model (by default the paper's, or a saved solution's)").add_argument
     switch = argparse.BooleanOptionalAction
@@ -97,6 +111,17 @@ def _parser(command: str) -> argparse.ArgumentParser:
     floors = "for min_power: the least secrecy rate in bit/s/Hz, for all users or for each"
     add("--floors", type=_numbers, metavar="R1,R2,...", help=floors)
     add("--circuit-power", metavar="POWER", help="for energy_efficiency, in the units of --power")
+    limits = f"{', '.join(constraints.KINDS)} or none, such as per_antenna:power=20dBm; may be repeated"
+    add("--constraint", dest="constraints", action="append", metavar="SPEC", help=limits)
+
+    add = parser.add_argument_group("imperfect knowledge (the file is then an estimate)").add_argument
+    errors = f"{', '.join(uncertainty.KINDS)} or none, such as channel_error:eavesdropper_variance=0.1"
+    add("--uncertainty", metavar="SPEC", help=errors)
+    outage = "maximise the rates that are missed only with this probability (default: the mean rates)"
+    add("--outage", type=_probability, metavar="P", help=outage)
+    draws = "fresh truths for each drop, on which the results are scored (default: 1000, more for a small P)"
+    add("--num-draws", type=int, metavar="T", help=draws)
+    add("--seed", type=int, help="of those truths (default: 0)")
 
     add = parser.add_argument_group("how to read the file").add_argument
     add("--eavesdroppers", metavar="FILE", help="a second file, which holds the eavesdroppers")
@@ -148,6 +173,13 @@ def _collusion(text: str) -> str | list[int]:
         return text.lower() if text.lower() in ("all", "none") else [int(word) for word in _words(text)]
     except ValueError:
         raise argparse.ArgumentTypeError(f"{text!r} is not all, none, or labels such as 0,0,1") from None
+
+
+def _probability(text: str) -> float:
+    try:
+        return float(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a probability such as 0.05 or 5%") from None
 
 
 def _assignment(text: str) -> tuple[str, Any]:

@@ -13,14 +13,19 @@ import torch
 from torch import nn
 from tqdm import tqdm
 
+from capatorch._utils.arguments import whole_number
 from capatorch.cli.flags import parse_flags, spell_as_flags
 from capatorch.cli.summary import Summary
+from capatorch.draws import check_tail
 from capatorch.io.drops import Drops
 from capatorch.io.formats import check_suffix, naming
-from capatorch.io.options import Options
+from capatorch.io.options import RECEIVING, Options
 from capatorch.io.problems import read_input
+from capatorch.io.report import Report
 from capatorch.io.solutions import OUTPUT_SUFFIXES, save_pieces
+from capatorch.io.specs import files_named
 from capatorch.nn.unrolled import UnrolledFPBCD
+from capatorch.problem import Problem
 from capatorch.registry import build_solver
 from capatorch.solution import Solution
 from capatorch.solvers.compiling import compiled_if_worthwhile
@@ -35,9 +40,13 @@ def run(command: str, arguments: Sequence[str]) -> None:
     given = parse_flags(command, arguments)
     own = ("file", "solver", "solver_weights", "output", "device")
     file, spec, weights, output, device = (given.pop(key) for key in own)
+    num_draws, seed = given.pop("num_draws"), given.pop("seed")
     # Everything that can be refused is, before any time is spent.
     if output is not None:
-        _check_output(output, [file, given["eavesdroppers"]])
+        _check_output(output, _inputs(file, given))
+    if num_draws is not None:
+        whole_number("--num-draws", num_draws, 1)
+    whole_number("--seed", seed or 0, 0)
     device = _device(device)
     solver = build_solver(spec, weights).to(device)
     with warnings.catch_warnings(), torch.no_grad():
@@ -47,11 +56,11 @@ def run(command: str, arguments: Sequence[str]) -> None:
             for doubt in drops.doubts + drops.notes:
                 warn(f"{file}: {doubt}")
             summary = Summary(drops)
-            solutions = map(summary.add, _solve(solver, drops, file, device))
+            reports = map(summary.add, _solve(solver, drops, file, device, num_draws, seed))
             # Saved first, so that a closed pipe on standard output does not lose it.
             if output is not None:
-                save_pieces(solutions, drops.batch, output, drops.labels)
-            for _ in solutions:
+                save_pieces(reports, drops.batch, output, drops.labels)
+            for _ in reports:
                 pass
         except ValueError as error:
             raise ValueError(spell_as_flags(str(error))) from error
@@ -61,13 +70,15 @@ def run(command: str, arguments: Sequence[str]) -> None:
     print("\n".join(lines + [f"Wrote {output}"] * (output is not None)))
 
 
-def _solve(solver: nn.Module, drops: Drops, file: str, device: torch.device) -> Iterator[Solution]:
+def _solve(
+    solver: nn.Module, drops: Drops, file: str, device: torch.device, num_draws: int | None, seed: int | None
+) -> Iterator[Report]:
     """A piece at a time: the problems and solutions of a large file would take several times its size."""
     count = math.prod(drops.batch)
     size = max(1, min(PIECE_DROPS, PIECE_ENTRIES // drops.entries)) * (
         1 if device.type == "cpu" else GPU_FACTOR
     )
-    pieces, fastest = drops.pieces(size), None
+    pieces, fastest, done = drops.pieces(size), None, 0
     # A log file gets a line now and then, and not ten a second.
     interval = 0.1 if sys.stderr.isatty() else 10
     with tqdm(total=count, unit="drop", disable=count <= size, mininterval=interval, leave=False) as bar:
@@ -76,6 +87,7 @@ def _solve(solver: nn.Module, drops: Drops, file: str, device: torch.device) -> 
                 problem = next(pieces, None)
             if problem is None:
                 return
+            _check_draws(problem, num_draws, seed)
             problem = problem.to(device)
             fastest = compiled_if_worthwhile(solver, problem, count) if fastest is None else fastest
             solution = fastest(problem)
@@ -84,8 +96,25 @@ def _solve(solver: nn.Module, drops: Drops, file: str, device: torch.device) -> 
                     f"{type(solver).__name__} must return a Solution, not a {type(solution).__name__}; "
                     "Solution.from_precoder makes one"
                 )
-            yield solution
+            yield Report(solution, num_draws, seed or 0, first=done)
+            done += problem.power.numel()
             bar.update(problem.power.numel())
+
+
+def _check_draws(problem: Problem, num_draws: int | None, seed: int | None) -> None:
+    if problem.uncertainty is None and (num_draws, seed) != (None, None):
+        raise ValueError("--num-draws and --seed draw truths around an estimate, so they need --uncertainty")
+    if problem.outage is not None and num_draws is not None:
+        check_tail(num_draws, problem.outage)
+
+
+def _inputs(file: str, given: dict[str, Any]) -> list[str | None]:
+    specs = [(name, given[name]) for name in ("array", "coupling", "uncertainty", *RECEIVING)]
+    specs += [("constraints", each) for each in given["constraints"] or ()]
+    try:
+        return [file, given["eavesdroppers"], *(path for spec in specs for path in files_named(*spec))]
+    except ValueError as error:
+        raise ValueError(spell_as_flags(str(error))) from error
 
 
 def _warning_printer(command: str) -> Callable[..., None]:

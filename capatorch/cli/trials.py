@@ -8,15 +8,20 @@ import torch
 from lightning.pytorch import Trainer
 from torch import Tensor, nn
 
+from capatorch.channels.continuous import ContinuousAperture
+from capatorch.channels.coupling import Coupling
 from capatorch.cli.fit import lightning_for_users
+from capatorch.constraints import PerAntenna, SecrecyRate
 from capatorch.nn.unrolled import UnrolledFPBCD
 from capatorch.objectives import MaxMin
+from capatorch.problem import Problem
 from capatorch.registry import SOLVERS
 from capatorch.scenarios import FadingScenario, Scenario
 from capatorch.solvers.accelerated import AcceleratedFP
 from capatorch.solvers.fpbcd import FPBCD
 from capatorch.threat import Threat
 from capatorch.training import BeamformingData, BeamformingModule
+from capatorch.uncertainty import ChannelError
 
 Work = Callable[[], Tensor]
 # Sets up on a device and in a precision, and returns the part to time.
@@ -26,6 +31,8 @@ Build = Callable[[], nn.Module]
 APERTURE = Scenario(power=1e-3)
 ANTENNAS = FadingScenario(num_users=3, num_eavesdroppers=2, num_antennas=6)
 JAMMING = {"threat": Threat(collusion="none"), "artificial_noise": True}
+LIMITS = [PerAntenna(2.0), SecrecyRate(0.1)]
+ERRORS = ChannelError(user_variance=0.01, eavesdropper_variance=0.1)
 SLOW_SOLVERS = {"fpbcd", "multistart", "plain"}
 # These are made for another model than the paper's.
 MODEL_OF = {"threats": JAMMING, "null_space_noise": JAMMING}
@@ -49,6 +56,10 @@ def trials(drops: int, compiled: bool) -> dict[str, Trial]:
     general = partial(AcceleratedFP, max_iterations=20)
     add("accelerated, artificial noise", _solve, few, build=general, model=JAMMING)
     add("accelerated, max-min", _solve, few, build=general, model={"objective": MaxMin()})
+    add("accelerated, constraints", _solve, few, build=general, model={"constraints": LIMITS})
+    add("accelerated, several antennas", _solve_several_antennas, few, build=general)
+    add("accelerated, delivered at outage", _deliver, max(2, few // 8), build=general)
+    add("Gram matrices with coupling", _integrate_coupled, few)
     if compiled:
         add("pretrained, compiled", _solve, drops, build=_compiled_network)
     add("gradient, unrolled", _differentiate, few, build=UnrolledFPBCD.pretrained)
@@ -74,6 +85,25 @@ def _solve(
     problem = (ANTENNAS if model else APERTURE).sample(drops, dtype=dtype, device=device)
     solver, problem = build().to(device), problem.replace(**model or {})
     return torch.no_grad()(lambda: solver(problem).value)
+
+
+def _integrate_coupled(device: torch.device, dtype: torch.dtype, drops: int) -> Work:
+    array = ContinuousAperture(width=0.5, height=0.5, frequency=2.4e9, coupling=Coupling())
+    users = APERTURE.sample_positions(drops)[0].to(device, dtype.to_real())
+    return lambda: Problem.from_positions(array, users, power=1e-3, noise=1e-2).gram
+
+
+def _solve_several_antennas(device: torch.device, dtype: torch.dtype, drops: int, build: Build) -> Work:
+    users, eavesdroppers = ANTENNAS.sample(drops, dtype=dtype, device=device).channels.tensor_split((4,), -2)
+    problem = Problem.from_channels(users, eavesdroppers, power=10.0, noise=1.0, user_antennas=2)
+    solver = build().to(device)
+    return torch.no_grad()(lambda: solver(problem).value)
+
+
+def _deliver(device: torch.device, dtype: torch.dtype, drops: int, build: Build) -> Work:
+    problem = ANTENNAS.sample(drops, dtype=dtype, device=device).replace(uncertainty=ERRORS, outage=0.2)
+    solver = build().to(device)
+    return torch.no_grad()(lambda: solver(problem).delivered(200).criterion().value)
 
 
 def _differentiate(device: torch.device, dtype: torch.dtype, drops: int, build: Build) -> Work:

@@ -16,13 +16,19 @@ LAST_AXIS = {"positions": "xyz", "channels": "antenna", "gram": "receiver"}
 # A lone receiver in up to this many drops may well be as many users, with a row each.
 MANY_USERS = 32
 MAX_OFFERED = 6
+# The layouts of DeepMIMO's and Sionna's tensors, by their number of axes. They are offered, never assumed.
+TENSORS = {
+    4: ("receiver", "receive_antenna", "antenna", "drop"),
+    7: ("drop", "receiver", "receive_antenna", "drop", "antenna", "drop", "drop"),
+}
 
 
 @dataclass(frozen=True)
 class Layout:
     """A reading of the users' and eavesdroppers' arrays: a name for each axis, and their `shapes` under it.
 
-    The names are "drop" any number of times, "receiver", a `LAST_AXIS`, and "part" for real and imaginary.
+    The names are "drop" any number of times, "receiver", "receive_antenna", a `LAST_AXIS`, and "part" for
+    real and imaginary.
     """
 
     kind: Kind
@@ -35,8 +41,17 @@ class Layout:
     @property
     def sizes(self) -> list[Shape]:
         """Each array's shape as [..., receivers, last]."""
-        count = len(self._roles) - ("part" in self.names)
-        return [tuple((*shape, 1, 1)[axis] for axis in _order(self._roles)[:count]) for shape in self.shapes]
+        axes = [axis for axis in _order(self._roles) if self._roles[axis] not in ("part", "receive_antenna")]
+        return [tuple((*shape, 1, 1)[axis] for axis in axes) for shape in self.shapes]
+
+    @property
+    def receive_antennas(self) -> list[int]:
+        """How many antennas each array's receivers have."""
+        return [dict(zip(self.names, shape, strict=True)).get("receive_antenna", 1) for shape in self.shapes]
+
+    @property
+    def rows(self) -> list[int]:
+        return [size[-2] * count for size, count in zip(self.sizes, self.receive_antennas, strict=True)]
 
     @property
     def receivers(self) -> int:
@@ -63,7 +78,10 @@ class Layout:
     def option(self) -> str:
         """The option that asks for this reading, and what it would give."""
         counts = [f"drops: {math.prod(self.sizes[0][:-2])}"] * ("drop" in self.names)
-        counts += [f"receivers: {self.receivers}"] + [f"antennas: {self.last}"] * (self.kind == "channels")
+        each = f" with {self.receive_antennas[0]} antennas each" * (self.receive_antennas[0] > 1)
+        counts += [f"receivers: {self.receivers}{each}"] + [f"antennas: {self.last}"] * (
+            self.kind == "channels"
+        )
         return f"`axes={self}` ({', '.join(counts + ['real and imaginary parts'] * ('part' in self.names))})"
 
     @property
@@ -75,15 +93,17 @@ class Layout:
         )
 
     def arrange(self, values: np.ndarray, index: int) -> np.ndarray:
-        """The array at `index` as [..., receivers, last]."""
+        """The array at `index` as [..., rows, last], with the rows of each receiver's antennas in a run."""
         values = values.reshape((*self.shapes[index], 1, 1)[: len(self._roles)]).transpose(
             _order(self._roles)
         )
-        return to_complex(values[..., 0], values[..., 1]) if "part" in self.names else values
+        values = to_complex(values[..., 0], values[..., 1]) if "part" in self.names else values
+        return values.reshape(*self.sizes[index][:-2], self.rows[index], self.last)
 
     def per_receiver(self, name: str, values: np.ndarray, count: int) -> np.ndarray:
         """Noise or weights, stored as the receivers are but without their last axis, as [..., count]."""
-        roles = [role for axis, role in enumerate(self._roles) if axis != self.last_axis and role != "part"]
+        others = (role for axis, role in enumerate(self._roles) if axis != self.last_axis)
+        roles = [role for role in others if role in ("drop", "receiver")]
         batch = self.sizes[0][:-2]
         drops = iter(batch)
         full = tuple(next(drops) if role == "drop" else count for role in roles)
@@ -153,7 +173,7 @@ def assumed_layout(
     others = [layout for layout in others if layout.meaning != taken.meaning]
     words = [f"{_stored(variables)} was read as with {taken.option}, but could also be {_offer(others)}"]
     if len(taken.names) > 3:
-        words.append("subcarriers and symbols are drops too, so name each of its axes in `axes=`")
+        words.append("name each axis in `axes=`, where subcarriers and symbols are drops")
     else:
         words.append("pass the one that you mean")
     said = ["; ".join(words)] * bool(others)
@@ -169,6 +189,8 @@ def readings(kind: Kind, variables: Members, *, drops_last: bool) -> list[Layout
     shapes = [variable.shape for variable in variables.values()]
     rank = max(len(_squeezed(shape)) for shape in shapes)
     orders = _all_orders(kind, rank, drops_last)
+    if kind == "channels" and not drops_last and len(shapes[0]) in TENSORS:
+        orders.append(TENSORS[len(shapes[0])])
     if rank == 2 and kind != "gram":
         orders += [("drop", LAST_AXIS[kind]), (LAST_AXIS[kind], "drop")]
     if rank > 2 and kind != "positions" and all(variable.is_real for variable in variables.values()):
@@ -196,7 +218,8 @@ def _is_settled(usual: Layout, fitting: Sequence[Layout], shapes: Sequence[Shape
 
 def _oddness(layout: Layout) -> tuple[bool, ...]:
     crowded = layout.kind == "channels" and layout.receivers > layout.last
-    return layout.receivers > MAX_RECEIVERS, crowded, "part" not in layout.names, layout.receivers == 1
+    plain = "part" not in layout.names and layout.receive_antennas[0] == 1
+    return layout.receivers > MAX_RECEIVERS, crowded, plain, layout.receivers == 1
 
 
 def _offer(layouts: Sequence[Layout]) -> str:
@@ -249,6 +272,10 @@ def _reshaped(shape: Shape, stored_rank: int, rank: int) -> Iterator[Shape]:
 def _parse(axes: str, kind: Kind) -> Names:
     names = tuple(word.removesuffix("s") for word in axes.lower().replace(",", " ").split())
     allowed = ["receiver", LAST_AXIS[kind]] + ["part"] * (kind != "positions")
+    if "receive_antenna" in names and kind != "channels":
+        instead = "`user_array=`" if kind == "positions" else "`user_antennas=`"
+        raise ValueError(f"only channels have an axis receive_antenna; for {kind} pass {instead}")
+    allowed.append("receive_antenna")
     if not names or any(names.count(name) > allowed.count(name) for name in names if name != "drop"):
         raise ValueError(
             f"`axes=` must name each axis of the {kind} in the stored order, such as "
@@ -272,7 +299,7 @@ def _requirement(kind: Kind, names: Names, shapes: Sequence[Shape]) -> str:
 
 
 def _order(roles: Sequence[str]) -> list[int]:
-    ranks = [{"drop": 0, "receiver": 1, "part": 3}.get(role, 2) for role in roles]
+    ranks = [{"drop": 0, "receiver": 1, "receive_antenna": 2, "part": 4}.get(role, 3) for role in roles]
     return sorted(range(len(ranks)), key=ranks.__getitem__)
 
 

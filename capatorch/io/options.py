@@ -4,22 +4,29 @@ Messages write an option as `name=value` in backticks, which the command line re
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Literal
 
-from capatorch import objectives
 from capatorch._utils.arguments import TensorLike, one_of, positive_number, to_tensor
-from capatorch._utils.class_paths import working_folder_importable
-from capatorch._utils.levels import parse_level
+from capatorch.channels.array import Array
+from capatorch.channels.coupling import Coupling
+from capatorch.constraints import Constraint
+from capatorch.draws import Uncertainty
 from capatorch.io.limits import FilePath
+from capatorch.objectives import Objective
 from capatorch.threat import Threat
 
+# An object as a mapping of its name and arguments, or as the text that specs.py reads.
+Spec = Mapping[str, Any] | str
 Kind = Literal["positions", "channels", "gram"]
 THREAT = ("collusion", "cancels_interference")
 PLACEMENT = ("center", "normal", "up")
 ARRAY_SETTINGS = ("array", "width", "height", "frequency", "order", *PLACEMENT)
 # What both a file and an option can give.
 SETTINGS = ("power", "noise", "weights", "num_users", *ARRAY_SETTINGS)
+ANTENNAS = ("user_antennas", "eavesdropper_antennas")
+RECEIVING = ("user_array", "eavesdropper_array")
+LINEAR = "(linear, not in dB, unless it has a unit)"
 
 
 @dataclass(kw_only=True)
@@ -30,7 +37,7 @@ class Options:
     noise: float | str | None = None
     weights: Sequence[float] | None = None
     num_users: int | None = None
-    array: str | None = None
+    array: Array | Spec | None = None
     width: float | str | None = None
     height: float | str | None = None
     frequency: float | str | None = None
@@ -38,11 +45,20 @@ class Options:
     center: TensorLike | None = None
     normal: TensorLike | None = None
     up: TensorLike | None = None
+    coupling: Coupling | Spec | float | None = None
+    user_antennas: int | None = None
+    eavesdropper_antennas: int | None = None
+    streams: int | None = None
+    user_array: Array | Spec | None = None
+    eavesdropper_array: Array | Spec | None = None
     threat: Threat | Mapping[str, Any] | None = None
     collusion: str | Sequence[int] | None = None
     cancels_interference: bool | None = None
     artificial_noise: bool | None = None
-    objective: objectives.Objective | str | Mapping[str, Any] | None = None
+    objective: Objective | Spec | None = None
+    constraints: Sequence[Constraint | Spec] | str | None = None
+    uncertainty: Uncertainty | Spec | None = None
+    outage: float | None = None
     eavesdroppers: FilePath | None = None
     axes: str | None = None
     variables: Mapping[str, str] | None = None
@@ -62,7 +78,7 @@ class Options:
                 raise TypeError(f"{name} must be text such as {example!r}, not {getattr(self, name)!r}")
         for name in ("power", "noise"):
             if not isinstance(getattr(self, name), str | None):
-                _check_level(name, getattr(self, name))
+                positive_number(f"{name} {LINEAR}", getattr(self, name))
         keys = self.threat.keys() if isinstance(self.threat, Mapping) else None
         if not (isinstance(self.threat, Threat | None) or (keys is not None and keys <= set(THREAT))):
             raise TypeError(f"threat must be a Threat, or map {' and '.join(THREAT)}, not {self.threat!r}")
@@ -76,29 +92,8 @@ class Options:
         if not (isinstance(names, Mapping) and _all_text(*names, *names.values())):
             raise TypeError(f"variables must map our names to the file's, not {self.variables!r}")
 
-    def settings(self, *, placed: bool) -> dict[str, Any]:
-        """Those that were given, as numbers in SI units. `placed` says that the receivers are positions."""
-        found = {name: getattr(self, name) for name in SETTINGS if getattr(self, name) is not None}
-        for name in found.keys() & {"power", "noise"}:
-            found[name] = _check_level(name, read_level(name, found[name], placed=placed))
-        for name in found.keys() & {"width", "height", "frequency"}:
-            found[name] = read_level(name, found[name], placed=placed)
-        return found
-
-    def model(self, threat: Threat, *, placed: bool) -> dict[str, Any]:
-        """The keywords of `Problem` that were given. `threat` is the one that they change."""
-        given = Threat(**self.threat) if isinstance(self.threat, Mapping) else self.threat
-        changes = {name: getattr(self, name) for name in THREAT if getattr(self, name) is not None}
-        model: dict[str, Any] = {"threat": replace(given or threat, **changes)}
-        if self.artificial_noise is not None:
-            model["artificial_noise"] = self.artificial_noise
-        if isinstance(config := self.objective, Mapping) and "circuit_power" in config:
-            level = read_level("circuit_power", config["circuit_power"], placed=placed)
-            config = {**config, "circuit_power": level}
-        if config is not None:
-            with working_folder_importable():
-                model["objective"] = objectives.from_config(config)
-        return model
+    def given(self, names: Sequence[str]) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
 
     def check_weights(self, num_users: int) -> None:
         if self.weights is not None and to_tensor("weights", self.weights).shape != (num_users,):
@@ -111,15 +106,6 @@ class Options:
                 raise ValueError(f"`{name}=` does not apply to {what}")
 
 
-def read_level(name: str, value: Any, *, placed: bool) -> Any:
-    """A setting in the units that fit it, which for powers and noise depend on the kind of problem."""
-    if name in ("width", "height", "frequency"):
-        return parse_level(name, value, "frequency" if name == "frequency" else "length")
-    if name == "noise":
-        return parse_level(name, value, "aperture_noise" if placed else "channel_noise")
-    return parse_level(name, value, "aperture_power" if placed else "channel_power")
-
-
 def parse_pairs(text: str) -> dict[str, str]:
     """The mapping that "user_channels=H,noise=sigma2" spells."""
     pairs = [pair.partition("=") for pair in text.split(",")]
@@ -127,10 +113,6 @@ def parse_pairs(text: str) -> dict[str, str]:
     if len(names) < len(pairs) or not all(names.values()):
         raise ValueError(f"variables takes pairs such as user_channels=H, each name once, not {text!r}")
     return names
-
-
-def _check_level(name: str, value: Any) -> float:
-    return positive_number(f"{name} (linear, not in dB, unless it has a unit)", value)
 
 
 def _all_text(*values: Any) -> bool:

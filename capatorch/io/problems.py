@@ -8,7 +8,11 @@ from pathlib import Path
 from typing import Any
 
 from capatorch._utils.arguments import TensorLike
+from capatorch.channels.array import Array
+from capatorch.channels.coupling import Coupling
 from capatorch.channels.links import Geometry
+from capatorch.constraints import Constraint
+from capatorch.draws import Uncertainty
 from capatorch.io.drops import PRECISIONS, Drops, read_drops
 from capatorch.io.formats import (
     INPUT_SUFFIXES,
@@ -22,11 +26,12 @@ from capatorch.io.formats.base import Archive
 from capatorch.io.formats.columns import read_columns
 from capatorch.io.formats.matrices import read_matrices
 from capatorch.io.limits import FilePath
-from capatorch.io.options import ARRAY_SETTINGS, Options
-from capatorch.io.setups import MissingFunction
+from capatorch.io.missing import missing_parts
+from capatorch.io.models import check_levels, described_array, read_model
+from capatorch.io.options import ANTENNAS, ARRAY_SETTINGS, RECEIVING, Options, Spec
 from capatorch.io.solutions import is_solution, read_solution
 from capatorch.io.variables import choose_variables
-from capatorch.objectives import Custom, Objective
+from capatorch.objectives import Objective
 from capatorch.problem import Problem
 from capatorch.threat import Threat
 
@@ -38,7 +43,7 @@ def read_problem(
     noise: float | str | None = None,
     weights: Sequence[float] | None = None,
     num_users: int | None = None,
-    array: str | None = None,
+    array: Array | Spec | None = None,
     width: float | str | None = None,
     height: float | str | None = None,
     frequency: float | str | None = None,
@@ -46,11 +51,20 @@ def read_problem(
     center: TensorLike | None = None,
     normal: TensorLike | None = None,
     up: TensorLike | None = None,
+    coupling: Coupling | Spec | float | None = None,
+    user_antennas: int | None = None,
+    eavesdropper_antennas: int | None = None,
+    streams: int | None = None,
+    user_array: Array | Spec | None = None,
+    eavesdropper_array: Array | Spec | None = None,
     threat: Threat | Mapping[str, Any] | None = None,
     collusion: str | Sequence[int] | None = None,
     cancels_interference: bool | None = None,
     artificial_noise: bool | None = None,
-    objective: Objective | str | Mapping[str, Any] | None = None,
+    objective: Objective | Spec | None = None,
+    constraints: Sequence[Constraint | Spec] | str | None = None,
+    uncertainty: Uncertainty | Spec | None = None,
+    outage: float | None = None,
     eavesdroppers: FilePath | None = None,
     axes: str | None = None,
     variables: Mapping[str, str] | str | None = None,
@@ -67,15 +81,18 @@ def read_problem(
     axes was assumed for a file that is not in our own names and layout, a message gives the `axes` for
     each other reading.
 
+    An array, constraint or uncertainty may be the object, a mapping of its `name` and arguments, or text
+    such as "per_antenna:power=20dBm". An argument may name a file of numbers, as in channels=probes.mat:G.
+
     Args:
         path: positions or one drop's channels in a text file or .xlsx workbook; positions, channels or Gram
             matrices in an .npz, .npy, .mat, .pt or .h5 file; or a saved solution.
         power: the budget: a linear number, or text with a unit, such as "30 dBm" for channels and
-            "100 mA2" for positions, whose plain numbers are in A².
+            "100 mA2" for positions, whose plain numbers are in A². With a coupling it is in watts.
         noise: every receiver's noise power, likewise; in V²/m² for positions.
         weights: one priority for each user.
         num_users: how many receivers are users, where one variable or table holds them and the eavesdroppers.
-        array: "continuous", "fourier", "discrete" or "discrete_cells".
+        array: "continuous", "fourier", "discrete" or "discrete_cells"; or a whole array, such as `Panels`.
         width: the aperture's extent across its currents, in metres, or text such as "50 cm".
         height: its extent along them.
         frequency: in Hz, or text such as "28 GHz".
@@ -83,14 +100,24 @@ def read_problem(
         center: where the array stands, (x, y, z) in metres.
         normal: the direction that it faces.
         up: the direction of its currents, and the receivers' polarisation.
+        coupling: a `Coupling`, a mapping of its arguments, a surface resistance in ohms, or "copper".
+        user_antennas: each user's rows of channels, unless `axes` has a receive_antenna; or the modes
+            kept of a receiving aperture.
+        eavesdropper_antennas: the same for each eavesdropper.
+        streams: for each user; by default as many as can be used.
+        user_array: with positions, the array that every user has.
+        eavesdropper_array: the same for every eavesdropper.
         threat: a `Threat`, or a mapping of its arguments.
         collusion: replaces that of the threat: "all", "none", or a label for each eavesdropper.
         cancels_interference: replaces that of the threat.
         artificial_noise: whether part of the budget may be sent as noise.
         objective: one of `capatorch.objectives`, or what its `from_config` takes.
+        constraints: a list of `capatorch.constraints`. "none" removes those of a saved solution.
+        uncertainty: one of `capatorch.uncertainty`, which makes the file an estimate; or "none".
+        outage: the share of truths in which a user may get less than the rate that is maximised.
         eavesdroppers: a second file, which holds the eavesdroppers in the order of axes of the users.
         axes: the stored order of axes, such as "antenna,receiver,drop" or "drop,part,receiver,antenna".
-            An axis of length 1 needs no name.
+            A receiver's antennas are "receive_antenna". An axis of length 1 needs no name.
         variables: the file's names for variables or columns: {"user_channels": "H"} or "user_channels=H".
             A name may be a field (data.H), a path (input/channel) or a pair of parts (H_r+1j*H_i).
         ignore: variables or columns to leave out. A pattern such as "*" leaves out only unknown ones.
@@ -135,7 +162,8 @@ def read_input(path: FilePath, options: Options) -> Drops:
             if is_solution(archive):
                 return _solved_before(archive, options)
         elif (sheets := read_sheets(path, options))[0].header:
-            archive = read_columns(sheets[0], options)
+            in_watts = options.coupling is not None or getattr(described_array(options), "in_watts", False)
+            archive = read_columns(sheets[0], options, in_watts=in_watts)
             drops = read_drops(archive, {name: name for name in archive.variables}, options)
             drops.axes = None
             return drops
@@ -149,15 +177,16 @@ def read_input(path: FilePath, options: Options) -> Drops:
 
 def _solved_before(archive: Archive, options: Options) -> Drops:
     reading = ("num_users", "eavesdroppers", "axes", "variables", "ignore")
-    options.refuse((*ARRAY_SETTINGS, *reading), "a saved solution")
+    options.refuse((*ARRAY_SETTINGS, "coupling", *ANTENNAS, *RECEIVING, *reading), "a saved solution")
     problem = read_solution(archive).problem
     if options.precision is not None:
         problem = problem.to(PRECISIONS[options.precision])
     options.check_weights(problem.num_users)
-    placed = isinstance(problem.links, Geometry)
-    changes = options.settings(placed=placed) | options.model(problem.threat, placed=placed)
+    array = problem.links.array if isinstance(problem.links, Geometry) else None
+    check_levels(changes := options.given(("power", "noise", "weights")), array)
+    changes |= read_model(options, problem.threat, array)
     problem = problem.replace(**changes, validate=options.validate)
-    if isinstance(problem.objective, Custom) and isinstance(problem.objective.function, MissingFunction):
-        raise ValueError(problem.objective.function.complaint)
+    for part in missing_parts(problem):
+        raise ValueError(part.complaint)
     entries = problem.gram.shape[-1] ** 2
     return Drops(lambda index: problem[index] if index else problem, tuple(problem.batch_shape), entries)

@@ -8,7 +8,7 @@ import itertools
 import math
 import tempfile
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -22,26 +22,35 @@ from capatorch._utils.arguments import to_tensor
 from capatorch._utils.atomic import atomic_path
 from capatorch._utils.batching import move_like
 from capatorch._utils.limits import check_limit, check_size
+from capatorch.channels.discrete import DiscreteArray
 from capatorch.channels.links import ChannelMatrix, Geometry, Links
+from capatorch.channels.receiving import Receiving
 from capatorch.channels.scatterers import Scatterers
+from capatorch.constraints import Constraint
+from capatorch.draws import Uncertainty
 from capatorch.io import limits
 from capatorch.io.formats import check_suffix, naming, open_archive
 from capatorch.io.formats.base import Archive, Labels, Shape
 from capatorch.io.formats.mat5 import write_mat
 from capatorch.io.formats.numpy import write_npz
 from capatorch.io.limits import FilePath
-from capatorch.io.rates import HEADER, rate_rows
-from capatorch.io.setups import Stored, array_variables, model_variables, read_array, read_model
+from capatorch.io.missing import missing_parts
+from capatorch.io.report import Rates, Report, rate_table
+from capatorch.io.setups import COUNTS, model_tensors, model_variables, read_counts, read_model
+from capatorch.io.stored_arrays import ROLES, Stored, array_variables, read_array, read_coupling
 from capatorch.io.tables import write_csv
 from capatorch.problem import Problem
 from capatorch.solution import Solution, Status
+from capatorch.threat import Threat
+from capatorch.transmission import Sources, num_panels
 
 FORMAT = "capatorch solution"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 OUTPUT_SUFFIXES = (".npz", ".mat", ".csv")
 
-# The axes of each batched variable, apart from the batch: receivers N, users K, antennas M,
-# scatterers L, noise streams A, all streams S, iterations T and coordinates 3.
+# The axes of each batched variable, apart from the batch: rows of channels N, receivers P, users K, their
+# streams D, noise streams A, all streams S, antennas M, scatterers L, further sources E, antennas or all
+# sources J, iterations T and coordinates 3.
 AXES = {
     "gram": "NN",
     "power": "",
@@ -50,41 +59,47 @@ AXES = {
     "floors": "K",
     "circuit_power": "",
     "channels": "NM",
-    "positions": "N3",
-    "polarization": "N3",
+    "positions": "P3",
+    "polarization": "P3",
+    "source_positions": "E3",
+    "source_polarization": "E3",
     "scatterer_positions": "L3",
     "scatterer_amplitudes": "L",
     "history": "T",
     "objective_history": "T",
-    "precoder": "MK",
-    "artificial_noise_precoder": "MA",
-    "given_precoder": "MS",
+    "given_precoder": "JS",
     "artificial_noise_coefficients": "NA",
     "artificial_noise_power": "",
     "value": "",
-    "secrecy_rates": "K",
-    "coefficients": "NK",
+    "coefficients": "ND",
     "rates": "K",
     "leakage": "K",
     "user_power": "K",
     "wssr": "",
     "iterations": "",
-    # Required and written last, so that a .mat file cut between two variables does not load.
     "status": "",
 }
 STREAMS = ("coefficients", "artificial_noise_coefficients", "given_precoder")
 COMPLEX = ("gram", "channels", "scatterer_amplitudes", *STREAMS)
 WHOLE = ("iterations", "status")
-# Stored for other programs; a `Solution` computes them.
-DERIVED = ("precoder", "artificial_noise_precoder", "secrecy_rates")
+# Under uncertainty these are stored as estimated_rates and so on, lest they pass for what is delivered.
+ESTIMATED = Rates._fields
 OPTIONAL = ("history", "objective_history", "artificial_noise_coefficients", "given_precoder")
+SETTINGS = {"floors", "circuit_power"}
 SINCE_VERSION_2 = ("value", "artificial_noise_power")
 
 
-def save_solution(solution: Solution, path: FilePath) -> None:
+def save_solution(solution: Solution, path: FilePath, *, num_draws: int | None = None, seed: int = 0) -> None:
     """Write `solution` atomically: whole to an .npz or .mat file, or its rates to a .csv file.
 
-    No code is stored. Of a `Custom` objective, the file keeps the values and the function's name.
+    No code is stored. Of a function or a class of your own in the model, the file keeps the name.
+
+    Args:
+        solution: with any batch shape.
+        path: the file.
+        num_draws: under uncertainty, the fresh truths on which the file gives what is delivered; by default
+            1,000, or more for a small outage.
+        seed: of those truths.
 
     Examples:
         >>> import tempfile
@@ -98,56 +113,80 @@ def save_solution(solution: Solution, path: FilePath) -> None:
     """
     if not isinstance(solution, Solution):
         raise TypeError(f"solution must be a Solution, not {type(solution).__name__}")
-    save_pieces([solution], tuple(solution.problem.batch_shape), path, Labels())
+    save_pieces([Report(solution, num_draws, seed)], tuple(solution.problem.batch_shape), path, Labels())
 
 
-def save_pieces(pieces: Iterable[Solution], batch: Shape, path: FilePath, labels: Labels) -> None:
+def save_pieces(pieces: Iterable[Report], batch: Shape, path: FilePath, labels: Labels) -> None:
     """Write one solution of shape `batch` that comes in pieces, without ever holding all of it."""
     suffix = check_suffix(path, OUTPUT_SUFFIXES)
     if suffix == ".csv":
-        write_csv(path, HEADER, rate_rows(pieces, labels))
+        write_csv(path, *rate_table(pieces, labels))
         return
     remaining = iter(pieces)
     first = next(remaining)
-    links = first.problem.links
+    problem, sources = first.solution.problem, first.solution.sources
     shared: Stored = {
         "format": FORMAT,
         "format_version": np.asarray(FORMAT_VERSION),
         "batch_shape": np.array(batch, dtype=np.int64),
-        **(array_variables(links.array) if isinstance(links, Geometry) else {}),
-        **model_variables(first.problem),
+        **array_variables(problem.links),
+        **model_variables(problem),
+        **({} if sources is None else {"sources_by_panel": np.asarray(sources.by_panel)}),
     }
-    with_precoder = _check_sizes(first, math.prod(batch), suffix)
-    arrays = (_arrays(piece, with_precoder) for piece in itertools.chain([first], remaining))
+    common = _common_tensors(problem)
+    shared |= {name: _to_matlab(values, 0) if suffix == ".mat" else values for name, values in common.items()}
+    check_limit("variables", len(shared) + len(model_tensors(problem)) + 2 * len(AXES), limits.MAX_VARIABLES)
+    with_precoder = _check_sizes(first.solution, common, math.prod(batch), suffix)
+    arrays = (
+        _derived(piece, with_precoder) | _arrays(piece.solution, common)
+        for piece in itertools.chain([first], remaining)
+    )
     with atomic_path(path) as draft, draft.open("wb") as file:
-        whole = first.problem.batch_shape == batch
+        whole = problem.batch_shape == batch
         batched = next(arrays).items() if whole else _joined(arrays, batch, draft.parent)
         if suffix == ".mat":
             batched = itertools.starmap(lambda name, values: (name, _to_matlab(values, len(batch))), batched)
         (write_mat if suffix == ".mat" else write_npz)(file, itertools.chain(shared.items(), batched))
 
 
-def load_solution(path: FilePath, *, objective: objectives.Custom | None = None) -> Solution:
+def load_solution(
+    path: FilePath,
+    *,
+    objective: objectives.Objective | None = None,
+    constraints: Sequence[Constraint] | None = None,
+    uncertainty: Uncertainty | None = None,
+    threat: Threat | None = None,
+) -> Solution:
     """The solution in an .npz or .mat file that `save_solution` wrote, with its problem, on the CPU.
+
+    No file holds code. A solution whose model had a function or a class of your own loads whole, but
+    whatever would run that code needs it again, from one of these keywords.
 
     Args:
         path: the file.
-        objective: for a solution of a `Custom` objective, whose function no file holds. It loads whole
-            without it, but scoring or solving its problem again needs it. `value` is computed anew.
+        objective: `value` is computed anew with it.
+        constraints: all of them, in their order.
+        uncertainty: for `delivered`.
+        threat: for `evaluate` and `delivered`.
     """
     with naming(path), open_archive(path) as archive:
         if not is_solution(archive):
             raise ValueError("not a saved solution; read_problem reads positions, channels and Gram matrices")
         solution = read_solution(archive)
+    parts = {"objective": objective, "constraints": constraints, "uncertainty": uncertainty, "threat": threat}
+    given: dict[str, Any] = {name: part for name, part in parts.items() if part is not None}
+    for name in given.keys() - {part.option for part in missing_parts(solution.problem)}:
+        stored = getattr(solution.problem, name)
+        raise ValueError(f"{path} holds its own {name}, {stored!r:.200}; for another, use evaluate")
+    if given:
+        count = len(solution.problem.constraints)
+        solution.problem = solution.problem.replace(**given, validate=False)
+        if len(solution.problem.constraints) != count:
+            raise ValueError(f"{path} was solved under {count} constraints; pass all of them, in their order")
     if objective is not None:
-        if not isinstance(objective, objectives.Custom):
-            raise TypeError(f"objective must be an objectives.Custom, not {objective!r:.60}")
-        if not isinstance(stored := solution.problem.objective, objectives.Custom):
-            raise ValueError(f"{path} holds its own objective, {stored!r}; for another, use evaluate")
-        problem = solution.problem.replace(objective=objective, validate=False)
-        spent = solution.power.sum(-1) + solution.artificial_noise_power
+        problem, spent = solution.problem, solution.power.sum(-1) + solution.artificial_noise_power
         value = problem.objective.value(solution.secrecy_rates, spent, problem.weights)
-        solution.problem, solution.value = problem, value.where(solution.status != Status.FAILED, math.nan)
+        solution.value = value.where(solution.status != Status.FAILED, math.nan)
     return solution
 
 
@@ -158,23 +197,28 @@ def is_solution(archive: Archive) -> bool:
 
 def read_solution(archive: Archive) -> Solution:
     try:
-        _check_version(version := archive.scalar("format_version"))
-        tensors = _read_tensors(archive)
-        links = _links(archive, tensors)
-        problem = Problem(tensors["gram"], tensors["power"], tensors["noise"], tensors["weights"], links)
+        version = _checked_version(archive.scalar("format_version"))
+        if "uncertainty" in archive.variables:
+            archive.variables |= {name: archive.variables[f"estimated_{name}"] for name in ESTIMATED}
+        counts = read_counts(archive) if version >= 3 else dict.fromkeys(COUNTS, 1)
+        tensors = _read_tensors(archive, counts)
+        links, sources = _links(archive, tensors, counts)
+        levels = (tensors[name] for name in ("power", "noise", "weights"))
+        problem = Problem(tensors["gram"], *levels, links, **counts)  # type: ignore[arg-type, misc, call-arg]
         results = {name: tensors[name] for name in ("rates", "leakage", "wssr", "coefficients", *WHOLE)}
         results |= {name: tensors[name] for name in OPTIONAL if name in tensors}
         if version >= 2:
-            problem = problem.replace(**read_model(archive, tensors), validate=False)
+            problem = problem.replace(**read_model(archive, tensors, version), validate=False)
             results |= {name: tensors[name] for name in SINCE_VERSION_2}
         if not torch.isin(tensors["status"], torch.tensor(list(Status))).all():
             raise ValueError("status holds a value that this capatorch does not know")
-        return Solution(**results, power=tensors["user_power"], problem=problem)
+        _check_currents(problem, tensors.get("given_precoder"), sources)
+        return Solution(**results, power=tensors["user_power"], problem=problem, sources=sources)
     except KeyError as error:
         raise ValueError(f"damaged or truncated solution: the variable {error} is missing") from None
 
 
-def _check_version(version: float) -> None:
+def _checked_version(version: float) -> int:
     if not isinstance(version, int) or version < 1:
         raise ValueError(f"format_version must be a whole number from 1, not {version}")
     if version > FORMAT_VERSION:
@@ -182,15 +226,25 @@ def _check_version(version: float) -> None:
             f"it has format version {version}, but this capatorch reads up to version {FORMAT_VERSION}; "
             "upgrade capatorch"
         )
+    return version
 
 
-def _arrays(solution: Solution, with_precoder: bool) -> dict[str, np.ndarray]:
-    """The batched variables, in the order of `AXES`."""
+def _common_tensors(problem: Problem) -> dict[str, np.ndarray]:
+    """The model's tensors that were only broadcast over the drops, such as one large covariance."""
+    batch, common = problem.batch_shape, {}
+    for name, values in model_tensors(problem).items():
+        if batch.numel() > 1 and all(n == 1 or values.stride(axis) == 0 for axis, n in enumerate(batch)):
+            common[name] = values[(0,) * len(batch)].numpy(force=True)
+    return common
+
+
+def _arrays(solution: Solution, common: Container[str]) -> dict[str, np.ndarray]:
+    """The batched variables that are loaded again."""
     problem, links = solution.problem, solution.problem.links
-    results = ("rates", "leakage", "secrecy_rates", "wssr", "coefficients", *OPTIONAL, *SINCE_VERSION_2)
+    results = ("rates", "leakage", "wssr", "coefficients", *OPTIONAL, *SINCE_VERSION_2)
     found = {name: getattr(solution, name) for name in (*results, *WHOLE)} | {"user_power": solution.power}
     found |= {name: getattr(problem, name) for name in ("gram", "power", "noise", "weights")}
-    found |= {name: getattr(problem.objective, name) for name in problem.objective._batched}
+    found |= {name: getattr(problem.objective, name) for name in problem.objective.batched.keys() & SETTINGS}
     if isinstance(links, ChannelMatrix):
         found["channels"] = links.values
     elif isinstance(links, Geometry):
@@ -199,27 +253,59 @@ def _arrays(solution: Solution, with_precoder: bool) -> dict[str, np.ndarray]:
         if exact.scatterers is not None:
             found["scatterer_positions"] = exact.scatterers.positions
             found["scatterer_amplitudes"] = exact.scatterers.amplitudes
-    with torch.no_grad():
-        if with_precoder:
-            found["precoder"] = solution.precoder()
-        if not solution.artificial_noise_coefficients.shape[-1]:
-            del found["artificial_noise_coefficients"]
-        elif with_precoder:
+    if solution.sources is not None and (extra := solution.sources.extra) is not None:
+        found |= {"source_positions": extra.exact().positions, "source_polarization": extra.polarization}
+    if not solution.artificial_noise_coefficients.shape[-1]:
+        del found["artificial_noise_coefficients"]
+    tensors = {name: values for name, values in model_tensors(problem).items() if name not in common}
+    # In the order of `AXES`, whose last is required, so that a .mat file cut between variables does not load.
+    tensors |= {_stored_name(name, problem): found[name] for name in AXES if found.get(name) is not None}
+    return {name: values.numpy(force=True) for name, values in tensors.items()}
+
+
+@torch.no_grad()
+def _derived(report: Report, with_precoder: bool) -> dict[str, np.ndarray]:
+    """The batched variables that are stored only for other programs, since a `Solution` computes them."""
+    solution, problem = report.solution, report.solution.problem
+    found = {_stored_name("secrecy_rates", problem): solution.secrecy_rates}
+    if not missing_parts(problem):
+        found |= report.totals
+        if problem.uncertainty is not None:
+            found |= {f"delivered_{name}": values for name, values in report.rates._asdict().items()}
+    if problem.user_antennas > 1:
+        found["receive_filters"] = solution.receive_filters()
+    if with_precoder:
+        found["precoder"] = solution.precoder()
+        if solution.artificial_noise_coefficients.shape[-1]:
             found["artificial_noise_precoder"] = solution.artificial_noise_precoder()
-    return {name: found[name].numpy(force=True) for name in AXES if found.get(name) is not None}
+        if _has_antenna_currents(problem.links):
+            found["antenna_currents"] = solution.antenna_currents()
+    found.pop("estimated_wssr", None)
+    return {name: values.numpy(force=True) for name, values in found.items()}
 
 
-def _check_sizes(piece: Solution, count: int, suffix: str) -> bool:
+def _has_antenna_currents(links: Links | None) -> bool:
+    """Whether they differ from the precoder, which with a coupling is in √W."""
+    if isinstance(links, Geometry):
+        return isinstance(links.array, DiscreteArray) and links.array.in_watts
+    return links is not None and links.coupling is not None
+
+
+def _stored_name(name: str, problem: Problem) -> str:
+    return f"estimated_{name}" if problem.uncertainty is not None and name in ESTIMATED else name
+
+
+def _check_sizes(piece: Solution, common: dict[str, np.ndarray], count: int, suffix: str) -> bool:
     """Refuse `count` drops like those of `piece` if they could not be loaded. Say if a precoder fits too."""
-    problem, arrays = piece.problem, _arrays(piece, with_precoder=False)
+    problem, arrays = piece.problem, _arrays(piece, common)
     sizes = {
         name: count * math.prod(values.shape[len(problem.batch_shape) :]) for name, values in arrays.items()
     }
-    total = sum(size for name, size in sizes.items() if name not in DERIVED)
+    total = sum(sizes.values()) + sum(values.size for values in common.values())
     check_limit(
         "numbers in the solution", total, limits.MAX_NUMBERS, "Save it in slices, or its rates as .csv."
     )
-    streams = problem.num_users + piece.artificial_noise_coefficients.shape[-1]
+    streams = problem.num_user_streams + piece.artificial_noise_coefficients.shape[-1]
     ports = problem._num_ports or 0
     if count * streams * ports > limits.MAX_NUMBERS:
         warnings.warn("the precoder is too large to store; precoder() computes it again", stacklevel=4)
@@ -263,18 +349,24 @@ def _to_matlab(values: np.ndarray, batch_axes: int) -> np.ndarray:
     return moved
 
 
-def _read_tensors(archive: Archive) -> dict[str, Tensor]:
+def _read_tensors(archive: Archive, counts: dict[str, int]) -> dict[str, Tensor]:
     lengths = archive.numbers("batch_shape").ravel() if archive.variables["batch_shape"].size <= 32 else None
     if lengths is None or lengths.dtype.kind == "c" or not np.all((lengths >= 0) & (lengths < np.inf)):
         raise ValueError("damaged solution: batch_shape is not a shape")
     batch = tuple(map(int, lengths))
     sizes = {"3": 3}
-    names = [name for name in AXES if name in archive.variables and name not in DERIVED]
+    names = [name for name in AXES if name in archive.variables]
+    for name in ("gram", "weights", "coefficients"):
+        archive.header(name)
     shapes = {name: _sample_shape(archive, name, batch, sizes) for name in names}
     check_size(batch, shapes["gram"][0])
-    if "S" in sizes and sizes["S"] != sizes["K"] + sizes.get("A", 0):
+    if sizes["D"] != sizes["K"] * counts["streams"] or sizes.get("S") not in (
+        None,
+        sizes["D"] + sizes.get("A", 0),
+    ):
         raise ValueError("damaged solution: its numbers of streams do not agree")
-    if not 1 <= shapes["weights"][0] <= shapes["gram"][0]:
+    others, spare = divmod(sizes["N"] - sizes["K"] * counts["user_antennas"], counts["eavesdropper_antennas"])
+    if not sizes["K"] or others < 0 or spare or sizes.get("P") not in (None, sizes["K"] + others):
         raise ValueError("damaged solution: its numbers of users and receivers do not agree")
     archive.check_total(names)
 
@@ -308,13 +400,40 @@ def _sample_shape(
     return shape
 
 
-def _links(archive: Archive, tensors: dict[str, Tensor]) -> Links | None:
+def _links(
+    archive: Archive, tensors: dict[str, Tensor], counts: dict[str, int]
+) -> tuple[Links | None, Sources | None]:
     if "channels" in tensors:
-        return ChannelMatrix(tensors["channels"])
+        return ChannelMatrix(tensors["channels"], read_coupling(archive)), None
     if "positions" not in tensors:
-        return None
-    scatterers = None
+        return None, None
+    array, move = read_array(archive), move_like(tensors["power"])
+    scatterers = receiving = sources = None
     if "scatterer_positions" in tensors:
         scatterers = Scatterers(tensors["scatterer_positions"], tensors["scatterer_amplitudes"])
-    geometry = Geometry(read_array(archive), tensors["positions"], tensors.get("polarization"), scatterers)
-    return geometry.map(move_like(tensors["power"]))
+    arrays: Any = [
+        read_array(archive, role) if f"{role}array" in archive.variables else None for role in ROLES
+    ]
+    antennas = [counts[f"{role}antennas"] for role in ROLES]
+    if arrays != [None, None] or antennas != [1, 1]:
+        receiving = Receiving(tensors["weights"].shape[-1], *arrays, *antennas)  # type: ignore[call-arg]
+    if "sources_by_panel" in archive.variables:
+        extra = None
+        if "source_positions" in tensors:
+            extra = Geometry(
+                array, tensors["source_positions"], tensors.get("source_polarization"), scatterers
+            )
+        sources = Sources(extra, bool(archive.scalar("sources_by_panel"))).map(move)
+    geometry = Geometry(
+        array, tensors["positions"], tensors.get("polarization"), scatterers, receiving=receiving
+    )
+    return geometry.map(move), sources
+
+
+def _check_currents(problem: Problem, given: Tensor | None, sources: Sources | None) -> None:
+    rows = problem._num_ports or problem.gram.shape[-1]
+    if sources is not None:
+        rows = problem.gram.shape[-1] + (0 if sources.extra is None else sources.extra.num_rows)
+        rows *= num_panels(problem.links) if sources.by_panel else 1
+    if (sources is not None and given is None) or (given is not None and given.shape[-2] != rows):
+        raise ValueError("damaged solution: given_precoder does not fit the array")

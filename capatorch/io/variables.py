@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from capatorch.io.formats import naming, open_eavesdroppers
+from capatorch.io.formats import naming, open_numbers
 from capatorch.io.formats.base import BARE, Archive, Members, Variable, complex_type, prefixed, to_complex
 from capatorch.io.names import (
     describe_unknown,
@@ -80,7 +80,7 @@ def choose_variables(
         if len(form) == 1:
             raise ValueError(f"`eavesdroppers=` does not apply, as {names[form[0]]!r} holds all receivers")
         with naming(options.eavesdroppers):
-            second = files.enter_context(open_eavesdroppers(options.eavesdroppers, options.decimal))
+            second = files.enter_context(open_numbers(options.eavesdroppers, options.decimal))
             found = _eavesdroppers(second, form[1], elsewhere.get(form[1]), names[form[0]])
         names[form[1]] = Path(options.eavesdroppers).name
         variables[names[form[1]]] = replace(found, load=naming(options.eavesdroppers)(found.load))

@@ -13,6 +13,7 @@ def plot_convergence(solution: Solution, ax: Axes | None = None, **line: Any) ->
     """Draw the history of a solution found with `history=True`. Call it again to add another solver.
 
     Further keywords, such as `label` and `linestyle`, go to `Axes.plot`. The label is drawn as typed.
+    Under uncertainty a history is not what fresh truths deliver, and the axis says so.
 
     Examples:
         >>> from capatorch.plots import plot_convergence
@@ -31,7 +32,8 @@ def plot_convergence(solution: Solution, ax: Axes | None = None, **line: Any) ->
         line["label"] = as_text(line["label"])
     ax.plot(history, **line)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    ax.set(xlabel="Iteration", ylabel="WSSR (bit/s/Hz)")
+    wssr = "WSSR" if solution.problem.uncertainty is None else "WSSR as designed, not as delivered"
+    ax.set(xlabel="Iteration", ylabel=f"{wssr} (bit/s/Hz)")
     if "label" in line:
         ax.legend()
     return ax

@@ -282,7 +282,8 @@ def test_help_names_every_option_of_read_problem(capsys):
         main(["solve", "--help"])
     text = capsys.readouterr().out
     assert text.isascii()
-    # Two flags spell the threat.
+    # Two flags spell the threat, and --constraint is repeated.
     assert all(
-        f"--{name.replace('_', '-')}" in text for name in read_problem.__kwdefaults__.keys() - {"threat"}
+        f"--{name.replace('_', '-')}" in text
+        for name in read_problem.__kwdefaults__.keys() - {"threat", "constraints"}
     )

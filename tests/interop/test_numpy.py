@@ -57,8 +57,11 @@ def test_a_deepmimo_user_without_a_path_gets_nothing_and_costs_nothing(deepmimo,
     assert_allclose(with_user.wssr, without.wssr, rtol=1e-3)
 
 
-def test_a_deepmimo_array_saved_as_it_is_reads_with_axes(tmp_path, deepmimo):
-    np.savez(tmp_path / "city.npz", channels=deepmimo[:, 0])
-    options = {"axes": "receiver,antenna,drop", "num_users": 4, "power": 1, "noise": 1e-13}
-    problem = read_problem(tmp_path / "city.npz", **options)
-    assert_allclose(problem.links.values[3, 5], deepmimo[5, 0, :, 3])
+def test_a_deepmimo_array_saved_as_it_is_reads_with_axes(tmp_path):
+    np.save(tmp_path / "city.npy", values := channels(6, 2, 8, 16))
+    options, axes = {"num_users": 4, "power": 1, "noise": 1}, "receiver,receive_antenna,antenna,drop"
+    with pytest.warns(UserWarning, match=f"`axes={axes}` .drops: 16, receivers: 6 with 2 antennas each"):
+        read_problem(tmp_path / "city.npy", **options)
+    problem = read_problem(tmp_path / "city.npy", axes=axes, **options)
+    assert (problem.num_users, problem.user_antennas, problem.num_eavesdroppers) == (4, 2, 2)
+    assert_allclose(problem.links.values[3, 10:], values[5, :, :, 3])

@@ -1,10 +1,13 @@
 """The recipe of docs/interop.md against the real package."""
 
+import math
+
 import pytest
 import torch
 from torch.testing import assert_close
 
 import capatorch as ct
+from capatorch.io import read_problem
 
 phy = pytest.importorskip("sionna.phy", reason='needs pip install ".[interop-tests]"')
 
@@ -73,3 +76,41 @@ def test_every_resource_element_as_a_batch(h_freq):
         h_freq[:, :, 0, 0, :, 1, 3], USERS * NOISE / POWER, precision="double"
     )
     assert_close(unit_columns(solution)[:, 1, 3], theirs[..., :USERS])
+
+
+def test_receivers_with_two_antennas_from_a_saved_tensor(tmp_path):
+    with torch.random.fork_rng():
+        phy.config.seed = 1
+        grid = phy.ofdm.ResourceGrid(num_ofdm_symbols=1, fft_size=3, subcarrier_spacing=30e3, **ON_CPU)
+        model = phy.channel.RayleighBlockFading(3, 2, 1, ANTENNAS, **ON_CPU)
+        h_freq = phy.channel.GenerateOFDMChannel(model, grid, **ON_CPU)(2)
+    # Block fading is flat, and equal subcarriers would hide a mistake in their axis.
+    h_freq = h_freq * torch.arange(1, 4)
+    torch.save(h_freq, tmp_path / "h.pt")
+    options, axes = (
+        {"num_users": 2, "power": POWER, "noise": NOISE},
+        "drop,receiver,receive_antenna,drop,antenna,drop,drop",
+    )
+    with pytest.raises(ValueError, match=f"`axes={axes}`"):
+        read_problem(tmp_path / "h.pt", **options)
+    solution = ct.AcceleratedFP(max_iterations=10)(read_problem(tmp_path / "h.pt", axes=axes, **options))[
+        :, 0
+    ]
+
+    apply = phy.channel.ApplyOFDMChannel(**ON_CPU)
+    sent = (column.permute(0, 3, 1, 2)[:, None] for column in solution.precoder().unbind(-1))
+    # [batch, symbols, subcarriers, rx, rx antennas, streams]
+    fields = torch.stack([apply(x, h_freq) for x in sent], -1).permute(0, 3, 4, 1, 2, 5)
+
+    def covariance(streams):
+        return NOISE * torch.eye(2) + streams @ streams.mH
+
+    def bits(streams):
+        return torch.linalg.slogdet(covariance(streams) / NOISE)[1] / math.log(2)
+
+    for user, (own, other) in enumerate([(slice(0, 2), slice(2, 4)), (slice(2, 4), slice(0, 2))]):
+        heard = fields[..., user, :, :]
+        assert_close(solution.rates[..., user], bits(heard) - bits(heard[..., other]))
+        assert_close(solution.leakage[..., user], bits(fields[..., 2, :, own]))
+        theirs = phy.mimo.lmmse_matrix(heard[..., own], covariance(heard[..., other]), precision="double")
+        assert_close(solution.receive_filters()[..., user, :, :].mH, theirs)

@@ -1,4 +1,4 @@
-"""Write arrays in each format that we read, without using capatorch."""
+"""Write arrays in each format that we read, without using capatorch; and save and load a solution."""
 
 from pathlib import Path
 
@@ -6,6 +6,10 @@ import h5py
 import numpy as np
 import scipy.io
 import scipy.sparse
+import torch
+from torch.testing import assert_close
+
+from capatorch.io import load_solution, save_solution
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 SAMPLES = Path(__file__).parent / "samples"
@@ -111,3 +115,14 @@ def channels(*shape, seed=0):
 
 def positions(*shape, seed=0):
     return np.random.default_rng(seed).uniform([-5, -5, 15], [5, 5, 30], (*shape, 3))
+
+
+def round_trip(solution, path, **options):
+    save_solution(solution, path, **options)
+    loaded = load_solution(path)
+    for old, new in ((solution, loaded), (solution.problem, loaded.problem)):
+        for name, value in vars(old).items():
+            if isinstance(value, torch.Tensor) or value is None:
+                expected = value if value is None else value.cpu()
+                assert_close(getattr(new, name), expected, rtol=0, atol=0, equal_nan=True, msg=name)
+    return loaded

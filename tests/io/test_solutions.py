@@ -10,7 +10,7 @@ from torch.testing import assert_close
 import capatorch as ct
 from capatorch.io import load_solution, read_problem, save_solution
 from capatorch.io.solutions import FORMAT_VERSION
-from tests.io.files import EXAMPLES, SAMPLES, channels, positions
+from tests.io.files import EXAMPLES, SAMPLES, channels, positions, round_trip
 
 both_formats = pytest.mark.parametrize("suffix", [".npz", ".mat"])
 SIZE = {"width": 0.25, "height": 0.2, "frequency": 2.4e9, "speed_of_light": 2.99e8, "impedance": 376.0}
@@ -43,17 +43,6 @@ def sample_of_version_2():
     objective = ct.objectives.MinPower([[0, 0], [1, 50]])
     model = {"threat": ct.Threat([7], False), "artificial_noise": True, "objective": objective}
     return ct.Solution.from_precoder(sample_problem(array).replace(**model), np.eye(4, 3) + 0.5j)
-
-
-def round_trip(solution, path):
-    save_solution(solution, path)
-    loaded = load_solution(path)
-    for old, new in ((solution, loaded), (solution.problem, loaded.problem)):
-        for name, value in vars(old).items():
-            if isinstance(value, torch.Tensor) or value is None:
-                expected = value if value is None else value.cpu()
-                assert_close(getattr(new, name), expected, rtol=0, atol=0, equal_nan=True, msg=name)
-    return loaded
 
 
 @both_formats
@@ -217,7 +206,7 @@ def test_a_solution_keeps_the_model_that_options_do_not_change():
 @both_formats
 def test_we_write_the_variables_of_the_current_sample(tmp_path, suffix):
     sample = SAMPLES / f"solution_v{FORMAT_VERSION}{suffix}"
-    save_solution(load_solution(sample), tmp_path / sample.name)
+    save_solution(load_solution(sample), tmp_path / sample.name, num_draws=40)
     load = np.load if suffix == ".npz" else scipy.io.loadmat
     old, new = dict(load(sample)), dict(load(tmp_path / sample.name))
     for name in (name for name in old if not name.startswith("__")):

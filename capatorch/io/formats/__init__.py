@@ -75,7 +75,7 @@ def read_sheets(path: FilePath, options: Options) -> list[Sheet]:
 
 
 @contextmanager
-def open_eavesdroppers(path: FilePath, decimal: str | None) -> Iterator[Archive]:
+def open_numbers(path: FilePath, decimal: str | None) -> Iterator[Archive]:
     """A second file: of arrays, or one table without a header."""
     if check_suffix(path, INPUT_SUFFIXES) not in TABLE_SUFFIXES:
         with open_archive(path) as archive:
@@ -83,8 +83,8 @@ def open_eavesdroppers(path: FilePath, decimal: str | None) -> Iterator[Archive]
         return
     sheet, *others = read_sheets(path, Options())
     if sheet.header or others:
-        raise ValueError("a table of eavesdroppers must be numbers alone, without a header, in one sheet")
-    yield Archive({BARE: read_matrix(sheet, decimal)})
+        raise ValueError("this table must be numbers alone, without a header, in one sheet")
+    yield Archive({BARE: read_matrix(sheet, decimal)}, is_table=True)
 
 
 @contextmanager

@@ -76,14 +76,14 @@ class Labels:
 class Archive:
     """An open file's variables. `drops_last` says whether users of its format put batch axes last.
 
-    Without `own_names`, it was a reader that gave the variables our names.
+    `is_table` marks a table without a header, whose variables were named by its reader.
     """
 
     variables: Members
     drops_last: bool = False
     labels: Labels = field(default_factory=Labels)
     close: Callable[[], None] = lambda: None
-    own_names: bool = True
+    is_table: bool = False
 
     def check_total(self, names: Iterable[str]) -> None:
         total = sum(self.variables[name].size for name in names)

@@ -94,9 +94,10 @@ def count_columns(options: Options) -> CountColumns:
     return lambda cells: len(wanted & {plain(split_unit(cell)[0]) for cell in cells})
 
 
-def read_columns(sheet: Sheet, options: Options) -> Archive:
+def read_columns(sheet: Sheet, options: Options, *, in_watts: bool = False) -> Archive:
+    """`in_watts` says that the array has a coupling, so that a budget is not a squared current."""
     options.refuse(("axes", "eavesdroppers"), "a CSV file or workbook with a header")
-    table = _Table(sheet, options)
+    table = _Table(sheet, options, QUANTITIES | {"power": "coupled_power"} if in_watts else QUANTITIES)
     if "role" in table:
         options.refuse(("num_users",), "a table that gives each row's role")
     drops = _group_drops(table, options.num_users)
@@ -125,7 +126,8 @@ def read_columns(sheet: Sheet, options: Options) -> Archive:
 class _Table:
     """A sheet's cells by our names for its columns, without its row of units."""
 
-    def __init__(self, sheet: Sheet, options: Options) -> None:
+    def __init__(self, sheet: Sheet, options: Options, kinds: dict[str, levels.Kind]) -> None:
+        self._kinds = kinds
         self._units = _units_row(sheet, options)
         kept = [index for index, row in enumerate(sheet.rows) if row != self._units]
         self.sheet = sheet._replace(rows=[sheet.rows[i] for i in kept], lines=[sheet.lines[i] for i in kept])
@@ -160,7 +162,9 @@ class _Table:
         units = [unit for unit in (above, below) if plain(unit) not in NO_UNIT]
         if units and name not in QUANTITIES:
             raise ValueError(f"column {name} is in {units[0]!r}, but it has no unit")
-        exponents = {levels.unit_exponent(f"column {name}", unit, QUANTITIES[name]) for unit in units}
+        exponents = {levels.unit_exponent(f"column {name}", unit, self._kinds[name]) for unit in units}
+        if any(map(levels.is_decibels, units)):
+            raise ValueError(f"column {name} is in {units[0]!r}, but must be linear; give it in W or mW")
         if len(exponents) > 1:
             raise ValueError(f"column {name} is in {above!r} by its header, but in {below!r} by the next row")
         return exponents.pop() if exponents else 0

@@ -56,7 +56,7 @@ def read_matrices(sheets: Sequence[Sheet], options: Options) -> Archive:
     variables = dict(zip(names, matrices, strict=True))
     if kind == "positions":
         variables["axes"] = Variable.of("receiver,xyz")
-    return Archive(variables, own_names=False)
+    return Archive(variables, is_table=True)
 
 
 def read_matrix(sheet: Sheet, decimal: str | None) -> Variable:
