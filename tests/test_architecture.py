@@ -21,7 +21,7 @@ LAYERS = [
     {"metrics", "scenarios", "estimates", "uncertainty", "basis", "delivery"},
     {"solution"},
     {"optim", "testing"},
-    {"native/settings", "native/hermitian", "native/paper", "native/network", "native/solving"},
+    {"native/settings", "native/linalg", "native/general", "native/paper", "native/network", "native/solving"},
     {"solvers"},
     {"nn"},
     {"registry", "streaming"},

@@ -3,8 +3,9 @@
     policy, settings   when a kernel may run, and what it is told; the only two that do not load Numba
     solving            a `Problem` to a kernel's arrays, and back
     compiler/          the lane type, and how kernels are compiled, stored and run
-    hermitian          the linear algebra that the kernels share
+    linalg             the linear algebra that the kernels share
     paper/             FP-BCD and the search for whom to serve, under the names of `optim/`
+    general/           the iteration for every other model, under the names of `optim/general/`
     network/           the unrolled network, under the names of `nn/`
     gram               positions to Gram matrices
 

@@ -8,6 +8,7 @@ SEARCH, RZF, ZF, MRT, WARM, SERVED = range(6)
 
 # Typical numbers of linear systems: in a run of fast steps, in an exact step, and in a search of effort 1.
 SYSTEMS_A_RUN, SYSTEMS_AN_EXACT_STEP, SYSTEMS_A_SEARCH = 8, 6, 80
+SYSTEMS_A_GENERAL_STEP = 10
 
 
 class Iterations(NamedTuple):
@@ -59,6 +60,12 @@ class Layers(NamedTuple):
 
 
 Settings = Iterations | Layers
+
+
+def general_systems(max_iterations: int, effort: int) -> int:
+    """What the general iteration costs torch for a problem, counted in the systems of the paper's model."""
+    return SYSTEMS_A_GENERAL_STEP * min(max_iterations + 1, SYSTEMS_A_RUN * 2) * (1 + 10 * effort)
+
 
 # Fixed by the format of stored networks: how many features a tweak gets, and which of them a scalar one uses.
 NUM_FEATURES, SCALAR_INPUTS = 13, (0, 1, 10, 12)

@@ -15,7 +15,7 @@ from capatorch._utils.arguments import whole_number
 from capatorch.native import policy
 from capatorch.problem import Problem
 from capatorch.solution import Solution
-from capatorch.solvers.kernels import has_kernel, settings_of, solve_in_kernel
+from capatorch.solvers.kernels import has_kernel, kernels_pay, try_kernel
 
 Module = TypeVar("Module", bound=nn.Module)
 
@@ -41,16 +41,9 @@ class Compiled:
         return Compiled, (self.options,)
 
     def __call__(self, solver: Any, problem: Problem, start: Tensor | None, history: bool) -> Solution:
-        tensors = [problem.gram, problem.power, problem.noise, problem.weights]
-        tensors += [] if start is None else [start]
-        if not history and policy.can_read(tensors):
-            settings = settings_of(solver, problem, start is not None)
-            if settings is not None and policy.numba_loads():
-                try:
-                    return solve_in_kernel(settings, problem, start)
-                except policy.KernelError as error:
-                    policy.warn_of(error)
-        if self.options is not None and _is_for_torch_compile(solver, problem, self.options, tensors):
+        if not history and (solution := try_kernel(solver, problem, start)) is not None:
+            return solution
+        if self.options is not None and _is_for_torch_compile(solver, problem, start, self.options):
             try:
                 return self._trace(solver, problem, start, history)
             except Exception as error:
@@ -104,19 +97,8 @@ def compiled_if_worthwhile(solver: Module, problem: Problem, total: int | None =
         problem: a batch like those that it will get.
         total: how many problems the whole job has; by default those of this batch.
     """
-    with torch.no_grad():
-        settings = settings_of(solver, problem) if has_kernel(solver) and problem.gram.is_cpu else None
-    if settings is None:
-        return solver
-
-    def is_ready() -> bool:
-        from capatorch.native import solving
-
-        return solving.is_ready(settings, problem.dtype)
-
     count = problem.power.numel() if total is None else total
-    worthwhile = policy.pays(count * settings.systems * problem.gram.shape[-1] ** 2, is_ready)
-    return with_kernels(solver) if worthwhile else solver
+    return with_kernels(solver) if kernels_pay(solver, problem, count) else solver
 
 
 def with_kernels(solver: Module) -> Module:
@@ -129,7 +111,7 @@ def with_kernels(solver: Module) -> Module:
 
 
 def _is_for_torch_compile(
-    solver: Any, problem: Problem, options: dict[str, Any], tensors: list[Tensor]
+    solver: Any, problem: Problem, start: Tensor | None, options: dict[str, Any]
 ) -> bool:
     # A loop that runs until its samples converge would be traced anew at every step.
     if type(solver).solve.__module__ == "capatorch.solvers.iterative" or problem.gram.is_meta:
@@ -139,9 +121,8 @@ def _is_for_torch_compile(
     if not problem.is_paper_model:
         return False
     # On a CPU the default backend spends minutes on our complex algebra for nothing, so it must be asked.
-    gradients = torch.is_grad_enabled() and any(
-        part.requires_grad for part in (*tensors, *solver.parameters())
-    )
+    tensors = problem.gram, problem.power, problem.noise, problem.weights, start, *solver.parameters()
+    gradients = torch.is_grad_enabled() and any(part is not None and part.requires_grad for part in tensors)
     return not problem.gram.is_cpu or (gradients and bool(options))
 
 

@@ -10,7 +10,7 @@ from capatorch._utils import records
 from capatorch._utils.tensors import abs2, diagonal, hold_last, surely_all
 from capatorch.optim.general.ascent import (
     Ascent,
-    ascend,
+    conclude,
     end_history,
     keep,
     leaders,
@@ -19,7 +19,14 @@ from capatorch.optim.general.ascent import (
     start_all,
 )
 from capatorch.optim.general.implicit import attach_implicit_gradient
-from capatorch.optim.general.model import UnitModel, fit_streams, precoder_of, prepare, with_real_signals
+from capatorch.optim.general.model import (
+    UnitModel,
+    accelerated,
+    fit_streams,
+    precoder_of,
+    prepare,
+    with_real_signals,
+)
 from capatorch.optim.general.reception import candidate_of
 from capatorch.optim.general.search import scattered_starts, searched_starts
 from capatorch.optim.general.starts import (
@@ -118,11 +125,13 @@ def best_ascent(model: UnitModel, groups: list[list[Start]], budget: Budget, his
     )
     with torch.set_grad_enabled(torch.is_grad_enabled() and unrolled):
         steps = min(SCOUTING_STEPS, max_iterations) if any(len(group) > 1 for group in groups) else 0
-        copies, run = _scout(model, groups, steps, history)
-        ascents = ascend(copies, run, max_iterations - steps, tolerance)
+        copies, run = run_groups(model, groups, steps, max_iterations - steps, tolerance, history)
+        ascents = conclude(copies, run, tolerance)
         ascent = records.take(
             ascents, leaders(ascents.best.score, max(1, len(copies.snr) // max(1, len(model.snr))))
         )
+    if model.layout.accelerator is not None:  # Then nothing asks for a gradient.
+        return ascent
     precoder, converged = ascent.best.precoder, ascent.status == Status.CONVERGED.value
     if not unrolled:
         precoder = attach_implicit_gradient(model, ascent)
@@ -158,6 +167,20 @@ def with_continuation(model: UnitModel, ascent: Ascent, budget: Budget) -> Ascen
     )
     kept = records.take(old, chosen)
     return records.put(old, chosen, records.choose(grown.best.score > kept.best.score, grown, kept))
+
+
+@accelerated
+def run_groups(
+    model: UnitModel,
+    groups: list[list[Start]],
+    steps: int,
+    count: int,
+    tolerance: float | None,
+    history: bool,
+) -> tuple[UnitModel, Run]:
+    """Every start takes `steps`, and the best of each group at most `count` more."""
+    copies, run = _scout(model, groups, steps, history)
+    return copies, run_steps(copies, run, count, tolerance)
 
 
 def with_rivals(model: UnitModel, ascent: Ascent, problem: Problem) -> Ascent:

@@ -33,6 +33,7 @@ from capatorch.solution import Solution
 from capatorch.solvers import general
 from capatorch.solvers.base import PrecoderResult, Result, Solver, WarmStart
 from capatorch.solvers.compiling import with_kernels
+from capatorch.solvers.kernels import try_kernel, with_accelerator
 
 Init = Literal["auto", "search", "rzf", "zf", "mrt"] | nn.Module | WarmStart
 Gradient = Literal["auto", "unrolled", "implicit"]
@@ -119,6 +120,8 @@ class IterativeSolver(Solver):
         exactly the answer of the problem without them."""
         model = prepare(problem, self._num_draws(problem), self.tolerance or 0.0)
         warm = general.given_start(model, problem, warm_start, warm_precoder)
+        if self._compiled is not None and not history:
+            model = with_accelerator(self, model, warm)
 
         def solve_simpler(**changes: Any) -> Result | PrecoderResult:
             return self._solve_any(problem._with(**changes), warm_start, warm_precoder, history)
@@ -184,6 +187,13 @@ class IterativeSolver(Solver):
             return self._solve_general(
                 problem, warm_start, warm_precoder if problem._needs_basis else None, history
             )
+        # A compiled solver comes here with a simpler problem than the caller's, such as that without noise.
+        if (
+            self._compiled is not None
+            and not history
+            and (found := try_kernel(self, problem, warm_start)) is not None
+        ):
+            return Result(found.coefficients, found.status, found.iterations)
         unit = regularize(problem)
         start = None if warm_start is None else from_coefficients(unit, warm_start)
         with torch.set_grad_enabled(torch.is_grad_enabled() and self.gradient != "implicit"):

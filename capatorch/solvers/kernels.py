@@ -4,6 +4,7 @@ Classes are matched exactly and by name. A subclass may change any method, so it
 kernel, and importing the classes would be a cycle.
 """
 
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
@@ -11,8 +12,18 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from capatorch.constraints import SecrecyRate
 from capatorch.native import policy
-from capatorch.native.settings import STARTS, WARM, Iterations, Layers, Settings, parameter_shapes
+from capatorch.native.settings import (
+    STARTS,
+    WARM,
+    Iterations,
+    Layers,
+    Settings,
+    general_systems,
+    parameter_shapes,
+)
+from capatorch.optim.general.model import UnitModel
 from capatorch.problem import Problem
 from capatorch.solution import Solution
 
@@ -49,7 +60,33 @@ def settings_of(solver: Any, problem: Problem, warm: bool = False) -> Settings |
     )
 
 
-def solve_in_kernel(settings: Settings, problem: Problem, warm_start: Tensor | None) -> Solution:
+def kernels_pay(solver: Any, problem: Problem, count: int) -> bool:
+    """Whether `count` problems like these are enough work for kernels that nobody asked for."""
+    if not (has_kernel(solver) and problem.gram.is_cpu):
+        return False
+    with torch.no_grad():
+        settings = settings_of(solver, problem)
+    if settings is not None:
+        systems = settings.systems
+    elif _path_of(type(solver)) in (ACCELERATED, MULTISTART) and _may_accelerate(problem):
+        systems = general_systems(solver.max_iterations, getattr(solver, "effort", 0))
+    else:
+        return False
+
+    def is_ready() -> bool:
+        from capatorch.native import solving
+        from capatorch.native.general import accelerator
+
+        return accelerator.is_ready() if settings is None else solving.is_ready(settings, problem.dtype)
+
+    return policy.pays(count * systems * problem.gram.shape[-1] ** 2, is_ready)
+
+
+def _may_accelerate(problem: Problem) -> bool:
+    return problem.uncertainty is None and all(isinstance(each, SecrecyRate) for each in problem.constraints)
+
+
+def _solve_in_kernel(settings: Settings, problem: Problem, warm_start: Tensor | None) -> Solution:
     from capatorch.native import solving
 
     arrays = solving.solve(settings, problem, warm_start)
@@ -58,6 +95,41 @@ def solve_in_kernel(settings: Settings, problem: Problem, warm_start: Tensor | N
     arrays["artificial_noise_coefficients"] = coefficients[..., :0]
     tensors: dict[str, Any] = {name: torch.from_numpy(array) for name, array in arrays.items()}
     return Solution(**tensors, problem=problem)
+
+
+def try_kernel(solver: nn.Module, problem: Problem, warm_start: Tensor | None) -> Solution | None:
+    """The answer of a kernel for the paper's model, if one can give it."""
+    tensors = [problem.gram, problem.power, problem.noise, problem.weights]
+    if not policy.can_read(tensors if warm_start is None else [*tensors, warm_start]):
+        return None
+    settings = settings_of(solver, problem, warm_start is not None)
+    if settings is None or not policy.numba_loads():
+        return None
+    try:
+        return _solve_in_kernel(settings, problem, warm_start)
+    except policy.KernelError as error:
+        policy.warn_of(error)
+        return None
+
+
+def with_accelerator(solver: nn.Module, model: UnitModel, warm_start: Tensor | None) -> UnitModel:
+    """`model`, with the kernels of the general iteration if they can do all that `solver` asks of it."""
+    held = (*model, *vars(model.objective).values(), model.layout.covers, warm_start)
+    tensors = [value for value in held if isinstance(value, Tensor)]
+    if not (has_kernel(solver) and policy.can_read(tensors) and policy.numba_loads()):
+        return model
+    from capatorch.native.general import accelerator
+
+    def accelerate(name: str, *arguments: Any, **options: Any) -> Any:
+        try:
+            return getattr(accelerator, name)(*arguments, **options)
+        except policy.KernelError as error:
+            policy.warn_of(error)
+            return None
+
+    if not accelerator.serves(model):
+        return model
+    return model._replace(layout=replace(model.layout, accelerator=accelerate))
 
 
 def _layers(network: Any, warm: bool) -> Layers | None:

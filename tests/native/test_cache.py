@@ -1,6 +1,7 @@
 """The kernels on disk are found again, are never stale, and are never needed."""
 
 import importlib
+import subprocess
 import sys
 from unittest import mock
 
@@ -85,6 +86,16 @@ def test_only_a_terminal_is_told_and_only_of_a_first_compilation(start_process, 
     run(start_process())
     run(start_process())
     assert capsys.readouterr().err.count("compiling its kernel for toys") == 1
+
+
+def test_another_process_looks_for_each_kernel_in_the_same_place():
+    names = "gram", "paper.iterative", "network.unrolled", "general.ascent", "general.starts"
+    modules = [importlib.import_module(f"capatorch.native.{name}").__name__ for name in names]
+    script = (
+        f"import {', '.join(modules)}\nprint(*map(capatorch.native.compiler.cache._fingerprint, {modules}))"
+    )
+    found = subprocess.run([sys.executable, "-c", script], check=True, capture_output=True, text=True).stdout
+    assert found.split() == list(map(cache._fingerprint, modules))
 
 
 def test_nothing_is_written_beside_the_source_even_with_no_other_place(start_process, tmp_path):

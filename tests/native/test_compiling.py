@@ -124,7 +124,7 @@ def test_a_users_solver_really_is_traced():
 def test_what_no_kernel_does_is_done_eagerly(traces):
     solver, hooked = compiled(ct.AcceleratedFP(max_iterations=3)), compiled(network().requires_grad_(False))
     eager = ct.AcceleratedFP(max_iterations=3)
-    other_model = PROBLEM.replace(threat=ct.Threat("none"))
+    other_model = PROBLEM.replace(objective=ct.objectives.Custom(lambda rates, _: rates.sum(-1)))
     assert torch.equal(solver(other_model).wssr, eager(other_model).wssr)
     assert torch.equal(solver(PROBLEM, history=True).history, eager(PROBLEM, history=True).history)
     power = PROBLEM.power.clone().requires_grad_()

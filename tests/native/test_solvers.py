@@ -194,3 +194,11 @@ def test_more_users_than_a_word_has_bits():
     best = native(ct.MultiStart(effort=1), problem).wssr
     assert best >= native(ct.AcceleratedFP(), problem).wssr * (1 - 1e-6)
     assert_same_solution(native(SOLVERS["default"](), problem), SOLVERS["default"]()(problem))
+
+
+def test_the_saddle_of_two_mirrored_users_is_not_called_converged():
+    channels = torch.tensor([[[1.0, 0.05], [1.0, -0.05]]], dtype=torch.complex128)
+    problem = from_matrix(channels, 2, torch.logspace(1, 2.5, 4).double()[:, None])
+    ours, theirs = native(ct.FPBCD(init="mrt"), problem), ct.FPBCD(init="mrt")(problem)
+    assert (ours.status == ct.Status.ITERATION_LIMIT).any()
+    assert_same_solution(ours, theirs)

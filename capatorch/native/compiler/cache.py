@@ -141,9 +141,7 @@ def _fingerprint(module_name: str) -> str:
     digest = hashlib.sha256(repr((numba.__version__, sys.version, __file__, target)).encode())
     for name in sorted(_kernel_modules(module_name, set())):
         module = sys.modules[name]
-        constants = {
-            key: value for key, value in vars(module).items() if isinstance(value, int | float | tuple)
-        }
+        constants = {key: value for key, value in vars(module).items() if type(value) in (int, float, tuple)}
         digest.update(Path(str(module.__file__)).read_bytes() + repr(constants).encode())
     return digest.hexdigest()[:20]
 

@@ -2,7 +2,7 @@
 
 import math
 
-from capatorch.native.compiler.jit import inlined
+from capatorch.native.compiler.jit import inlined, kernel
 from capatorch.native.compiler.lanes import Lanes
 from capatorch.native.compiler.primitives import (
     by_precision,
@@ -18,10 +18,12 @@ SINGLE_SHIFT, DOUBLE_SHIFT = 2.0**23 + 127, 2.0**52 + 1023
 
 LN2, SQRT2 = math.log(2), math.sqrt(2)
 
-# Taylor coefficients, highest first: of 2 artanh(z)/z in z², of exp(r), and of sin(πt)/t and cos(πt) in t².
+# Taylor coefficients, highest first: of 2 artanh(z)/z in z², of exp(r) and (exp(r) − 1)/r, and of sin(πt)/t
+# and cos(πt) in t².
 ARTANH = tuple(2 / (2 * n + 1) for n in reversed(range(10)))
 SHORT_ARTANH = ARTANH[-4:]
 EXP = tuple(1 / math.factorial(n) for n in reversed(range(7)))
+EXPM1 = tuple(1 / math.factorial(n + 1) for n in reversed(range(13)))
 SINE = tuple((-1) ** n * math.pi ** (2 * n + 1) / math.factorial(2 * n + 1) for n in reversed(range(9)))
 COSINE = tuple((-1) ** n * math.pi ** (2 * n) / math.factorial(2 * n) for n in reversed(range(10)))
 
@@ -49,6 +51,24 @@ def exp(x: Lanes) -> Lanes:
     """For single precision and |x| < 87."""
     shifted = x * (1 / LN2) + SINGLE_SHIFT
     return polynomial(EXP, x - (shifted - SINGLE_SHIFT) * LN2) * mantissa_to_exponent(shifted)
+
+
+@kernel
+def double_log(x: Lanes) -> Lanes:
+    """For positive lanes in double precision."""
+    k = exponent_to_mantissa(x * SQRT2) - DOUBLE_SHIFT
+    m = x * mantissa_to_exponent(DOUBLE_SHIFT - k)
+    z = (m - 1) / (m + 1)
+    return k * LN2 + z * polynomial(ARTANH, z * z)
+
+
+@kernel
+def double_exp(x: Lanes, less: float) -> Lanes:
+    """exp(x) − `less` in double precision, which does not cancel where `less` is 1. |x| counts up to 300."""
+    x = min(max(x, -300), 300)
+    shifted = x * (1 / LN2) + DOUBLE_SHIFT
+    r, power = x - (shifted - DOUBLE_SHIFT) * LN2, mantissa_to_exponent(shifted)
+    return r * polynomial(EXPM1, r) * power + (power - less)
 
 
 @inlined

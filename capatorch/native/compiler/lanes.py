@@ -15,7 +15,7 @@ from llvmlite import binding, ir
 from numba import extending, types
 from numba.core import cgutils
 from numba.core.typing.templates import AbstractTemplate, AttributeTemplate, infer_getattr, infer_global
-from numba.extending import lower_builtin, lower_getattr_generic, models, register_model
+from numba.extending import lower_builtin, lower_cast, lower_getattr_generic, models, register_model
 
 # For annotations: Numba infers the real types.
 Lanes: TypeAlias = Any
@@ -93,6 +93,13 @@ def join(builder: Any, parts: list[Any], wanted: LanesType) -> Any:
     return cgutils.make_anonymous_struct(builder, [*parts, parts[0].type(None)][:2])
 
 
+@lower_cast(types.Number, LanesType)
+@lower_cast(LanesType, LanesType)
+def _to_lanes(context: Any, builder: Any, given: types.Type, wanted: LanesType, value: Any) -> Any:
+    """For assigning a number or a mask to a record's field."""
+    return join(builder, split(context, builder, value, given, wanted), wanted)
+
+
 def common_type(*operands: types.Type) -> LanesType | None:
     """The type of a result: complex if any operand is, and in the highest precision among the lanes."""
     if not all(isinstance(x, LanesType | types.Float | types.Integer | types.Boolean) for x in operands):
@@ -120,7 +127,12 @@ def _define(functions: list[Any], arity: int, emit: Callable[..., list[Any]], gi
         ]
         return join(builder, emit(builder, *operands), signature.return_type)
 
-    mixed = [(LanesType, LanesType), (LanesType, types.Number), (types.Number, LanesType)]
+    mixed = [
+        (LanesType, LanesType),
+        (LanesType, types.Number),
+        (types.Number, LanesType),
+        (LanesType, types.Boolean),
+    ]
     for function in functions:
         infer_global(function)(type("Typing", (Typing,), {}))
         for pattern in mixed if arity == 2 else [(LanesType,)]:

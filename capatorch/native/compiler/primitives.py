@@ -69,6 +69,12 @@ def full_like(_: Any, like: Any, value: Any) -> Any:
 
 
 @intrinsic
+def double(_: Any, x: Any) -> Any:
+    """Real lanes, or a number, as lanes in double precision."""
+    return _operation(LanesType(types.float64), (x,), lambda _, x: x)
+
+
+@intrinsic
 def single(_: Any, x: Any) -> Any:
     """Real lanes, or a number, as lanes in single precision."""
     return _operation(LanesType(types.float32), (x,), lambda _, x: x)

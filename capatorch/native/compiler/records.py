@@ -6,6 +6,7 @@ write lanes, and a field without a shape is read and written as an attribute.
 
 import operator
 from collections import Counter
+from functools import cache
 from math import prod
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self, TypeAlias
 
@@ -23,9 +24,11 @@ from numba.extending import (
 )
 
 from capatorch.native.compiler.blocks import BlockType, bytes_of, emit_load, emit_store
-from capatorch.native.compiler.lanes import LANES, LanesType, intrinsic
+from capatorch.native.compiler.jit import inlined
+from capatorch.native.compiler.lanes import LANES, LanesType, Mask, intrinsic
+from capatorch.native.compiler.primitives import where
 
-# The sizes that shapes are made of. Every record has them as attributes.
+# The sizes that shapes are made of, unless a record names others. A record has its sizes as attributes.
 SIZES = USERS, RECEIVERS, WIDTH = "num_users", "num_receivers", "width"
 
 CACHE_LINE = 64
@@ -67,6 +70,7 @@ class Record:
     num_users: int
     num_receivers: int
     width: int
+    sizes: ClassVar[tuple[str, ...]] = SIZES
     always_double: ClassVar[bool] = False
     _declared: ClassVar[dict[str, Field]] = {}
 
@@ -78,6 +82,7 @@ class Record:
         cls._declared = cls._declared | {
             name: value for name, value in vars(cls).items() if isinstance(value, Field)
         }
+        assert not cls._declared.keys() & set(cls.sizes), "a field has the name of a size"
 
 
 class RecordType(types.Type):
@@ -85,6 +90,7 @@ class RecordType(types.Type):
         self.layout, self.precision = layout, precision
         super().__init__(f"{layout.__module__}.{layout.__name__}({precision})")
 
+    @cache  # noqa: B019, since Numba keeps its types for good anyway
     def bytes_before(self, end: str | None = None) -> Polynomial:
         """The offset of the field `end`, or the size of the whole."""
         total: Polynomial = Counter()
@@ -104,12 +110,13 @@ class _RecordModel(models.PrimitiveModel):
     """The address, and the sizes."""
 
     def __init__(self, manager: Any, record: RecordType) -> None:
-        super().__init__(manager, record, ir.LiteralStructType([cgutils.voidptr_t, *[cgutils.intp_t] * 3]))
+        sizes = [cgutils.intp_t] * len(record.layout.sizes)
+        super().__init__(manager, record, ir.LiteralStructType([cgutils.voidptr_t, *sizes]))
 
 
-def _unpack(builder: Any, record: Any) -> tuple[Any, dict[str, Any]]:
-    address, *sizes = cgutils.unpack_tuple(builder, record, 4)
-    return address, dict(zip(SIZES, sizes, strict=True))
+def _unpack(builder: Any, record: RecordType, value: Any) -> tuple[Any, dict[str, Any]]:
+    address, *sizes = cgutils.unpack_tuple(builder, value, 1 + len(record.layout.sizes))
+    return address, dict(zip(record.layout.sizes, sizes, strict=True))
 
 
 def _evaluate(builder: Any, polynomial: Polynomial, sizes: dict[str, Any]) -> Any:
@@ -123,13 +130,13 @@ def _evaluate(builder: Any, polynomial: Polynomial, sizes: dict[str, Any]) -> An
 
 
 def _field_address(builder: Any, record: RecordType, value: Any, name: str) -> Any:
-    address, sizes = _unpack(builder, value)
+    address, sizes = _unpack(builder, record, value)
     return builder.gep(address, [_evaluate(builder, record.bytes_before(name), sizes)])
 
 
 def _attribute_type(record: RecordType, name: str) -> types.Type | None:
     if name not in record.layout._declared:
-        return types.intp if name in SIZES else None
+        return types.intp if name in record.layout.sizes else None
     field = record.layout._declared[name]
     element = field.element(record.precision)
     return BlockType(element, len(field.shape)) if field.shape and isinstance(element, LanesType) else element
@@ -145,8 +152,8 @@ class _Attributes(AttributeTemplate):
 
 @lower_getattr_generic(RecordType)
 def _get_field(context: Any, builder: Any, record: RecordType, value: Any, name: str) -> Any:
-    if name in SIZES:
-        return builder.extract_value(value, 1 + SIZES.index(name))
+    if name in record.layout.sizes:
+        return builder.extract_value(value, 1 + record.layout.sizes.index(name))
     result, address = _attribute_type(record, name), _field_address(builder, record, value, name)
     if isinstance(result, RecordType):
         return builder.insert_value(value, address, 0)
@@ -154,7 +161,9 @@ def _get_field(context: Any, builder: Any, record: RecordType, value: Any, name:
         return emit_load(context, builder, address, result)
     last = record.layout._declared[name].shape[-1]
     length = (
-        cgutils.intp_t(last) if isinstance(last, int) else builder.extract_value(value, 1 + SIZES.index(last))
+        cgutils.intp_t(last)
+        if isinstance(last, int)
+        else builder.extract_value(value, 1 + record.layout.sizes.index(last))
     )
     return cgutils.make_anonymous_struct(builder, [address, length])
 
@@ -175,14 +184,14 @@ class _GetRecord(AbstractTemplate):
 
 @lower_builtin(operator.getitem, RecordType, types.Integer)
 def _get_record(context: Any, builder: Any, signature: Any, values: list[Any]) -> Any:
-    address, sizes = _unpack(builder, values[0])
+    address, sizes = _unpack(builder, signature.return_type, values[0])
     size = _evaluate(builder, signature.return_type.bytes_before(), sizes)
     return builder.insert_value(values[0], builder.gep(address, [builder.mul(size, values[1])]), 0)
 
 
 def _flat(record: RecordType, block: BlockType) -> tuple:
     def lower(context: Any, builder: Any, _: Any, values: list[Any]) -> Any:
-        address, sizes = _unpack(builder, values[0])
+        address, sizes = _unpack(builder, record, values[0])
         size = _evaluate(builder, record.bytes_before(), sizes)
         count = builder.udiv(size, size.type(bytes_of(LanesType(record.precision))))
         flat = cgutils.make_anonymous_struct(builder, [address, cgutils.intp_t(LANES)])
@@ -208,7 +217,7 @@ def with_users(_: Any, record: Any, num_users: Any) -> Any:
     """The same memory laid out for fewer users and as many eavesdroppers. Its contents mean nothing yet."""
 
     def lower(context: Any, builder: Any, _: Any, values: list[Any]) -> Any:
-        address, sizes = _unpack(builder, values[0])
+        address, sizes = _unpack(builder, record, values[0])
         receivers = builder.add(builder.sub(sizes[RECEIVERS], sizes[USERS]), values[1])
         return cgutils.make_anonymous_struct(builder, [address, values[1], receivers, sizes[WIDTH]])
 
@@ -216,7 +225,7 @@ def with_users(_: Any, record: Any, num_users: Any) -> Any:
 
 
 def placed_in(layout: type[Record]) -> Any:
-    """A kernel function `(memory, (users, receivers, width))` that lays a record over an array."""
+    """A kernel function `(memory, sizes)` that lays a record over an array."""
 
     @intrinsic
     def place(_: Any, memory: Any, sizes: Any) -> Any:
@@ -228,14 +237,29 @@ def placed_in(layout: type[Record]) -> Any:
                 builder, [aligned, *cgutils.unpack_tuple(builder, values[1])]
             )
 
-        return RecordType(layout, memory.dtype)(memory, types.UniTuple(types.intp, 3)), lower
+        return RecordType(layout, memory.dtype)(memory, types.UniTuple(types.intp, len(layout.sizes))), lower
 
     return place
 
 
-def length_of(layout: type[Record], precision: np.dtype, sizes: tuple[int, int, int]) -> int:
+def length_of(layout: type[Record], precision: np.dtype, sizes: tuple[int, ...]) -> int:
     """How many numbers an array needs to hold the record, wherever it starts."""
-    values = dict(zip(SIZES, sizes, strict=True))
+    values = dict(zip(layout.sizes, sizes, strict=True))
     polynomial = RecordType(layout, getattr(types, precision.name)).bytes_before()
     size = sum(factor * prod(values[name] for name in term) for term, factor in polynomial.items())
     return (size + CACHE_LINE) // precision.itemsize
+
+
+@inlined
+def choose(mask: Mask, source: Record, target: Record) -> None:
+    """Copy the lanes of `mask` from one record to another of its kind."""
+    (new, length), (old, _) = as_lanes(source), as_lanes(target)
+    for i in range(length):
+        old[i] = where(mask, new[i], old[i])
+
+
+@inlined
+def copy_lane(source: Record, source_lane: int, target: Record, target_lane: int) -> None:
+    (new, length), (old, _) = as_numbers(source), as_numbers(target)
+    for i in range(length):
+        old[i, target_lane] = new[i, source_lane]

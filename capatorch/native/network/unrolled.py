@@ -7,7 +7,7 @@ from capatorch.native.compiler.elementary import exp
 from capatorch.native.compiler.jit import inlined
 from capatorch.native.compiler.lanes import LANES, Lanes
 from capatorch.native.compiler.primitives import full_like, is_set, where
-from capatorch.native.compiler.records import Record, nested, placed_in
+from capatorch.native.compiler.records import Record, choose, nested, placed_in
 from capatorch.native.network.features import describe
 from capatorch.native.network.tweaks import Activations, network_tweak, scalar_tweak
 from capatorch.native.paper.batch import Inputs, Outputs, Units, finish, load
@@ -15,7 +15,7 @@ from capatorch.native.paper.beams import keep_secure_power, objectives
 from capatorch.native.paper.iteration import iterate, update_prices
 from capatorch.native.paper.search import Selection
 from capatorch.native.paper.starts import start_beams
-from capatorch.native.paper.state import Beams, Scratch, UnitProblem, choose
+from capatorch.native.paper.state import Beams, Scratch, UnitProblem
 from capatorch.native.settings import Layers
 from capatorch.solution import Status
 

@@ -7,11 +7,11 @@ from capatorch.native.compiler.blocks import numbers
 from capatorch.native.compiler.jit import inlined
 from capatorch.native.compiler.lanes import LANES, Lanes, Mask
 from capatorch.native.compiler.primitives import any_lane, epsilon, full_like, in_lane, is_set, where
-from capatorch.native.compiler.records import Record, nested, reals
+from capatorch.native.compiler.records import Record, choose, copy_lane, nested, reals
 from capatorch.native.paper.beams import objectives, power_gap
 from capatorch.native.paper.iteration import iterate, update_prices
-from capatorch.native.paper.selection import Rivalry, may_be_saddle, silence_costliest
-from capatorch.native.paper.state import Beams, Scratch, UnitProblem, choose, copy_lane
+from capatorch.native.paper.selection import Rivalry, saddle_tests, silence_costliest
+from capatorch.native.paper.state import Beams, Scratch, UnitProblem
 from capatorch.native.settings import Iterations
 from capatorch.optim.ascent import GAP_TOLERANCES, SADDLE_GAP, STALLED_GAP
 from capatorch.optim.iteration import POWER_STEPS
@@ -54,7 +54,7 @@ def _still_moving(
     point: Point,
     previous: Lanes,
     tolerance: float,
-    fears_saddles: bool,
+    test_saddles: bool,
     rivalry: Rivalry,
 ) -> tuple[Mask, Mask]:
     """Which lanes go on, and which of the others have converged rather than stalled."""
@@ -63,12 +63,12 @@ def _still_moving(
     if not any_lane(~moving):
         return moving, ~moving
     gap, allowed = power_gap(point.beams, problem.weights), GAP_TOLERANCES * tolerance * size
-    if fears_saddles:
-        allowed = where(
-            may_be_saddle(point.beams, problem.weights, size, rivalry), SADDLE_GAP * allowed, allowed
-        )
+    converged = gap <= max(GAP_TOLERANCES * tolerance, STALLED_GAP) * size + epsilon(gap)
+    if test_saddles:
+        suspect, balanced = saddle_tests(point.beams, problem.weights, size, rivalry)
+        allowed, converged = where(suspect, SADDLE_GAP * allowed, allowed), converged & ~balanced
     moving |= (gap > allowed) & (change > 0)
-    return moving, ~moving & (gap <= max(GAP_TOLERANCES * tolerance, STALLED_GAP) * size + epsilon(gap))
+    return moving, ~moving & converged
 
 
 @inlined

@@ -22,7 +22,7 @@ from capatorch.native.compiler.primitives import (
     where,
 )
 from capatorch.native.compiler.records import RECEIVERS, USERS, Record, reals
-from capatorch.native.hermitian import substitute
+from capatorch.native.linalg import substitute
 from capatorch.native.paper.beams import total
 from capatorch.native.paper.directions import fields_of
 from capatorch.native.paper.starts import factorize_gram
@@ -138,7 +138,7 @@ def to_coefficients(problem: UnitProblem, beams: Beams, scratch: Scratch) -> Blo
             for order in range(2):
                 for i in range(size):
                     null_part[i] = (null_part[i] if order else vectors[k, i]) * problem.loading[i]
-                substitute(scratch.factor, null_part, 0)
+                substitute(scratch.factor, null_part, 0, size)
             for i in range(size):
                 vectors[k, i] -= where(needed, null_part[i], 0)
     return vectors

@@ -6,16 +6,8 @@ from capatorch.native.compiler.blocks import Block
 from capatorch.native.compiler.jit import inlined, kernel
 from capatorch.native.compiler.lanes import Lanes
 from capatorch.native.compiler.primitives import abs2, add_product, conj, full_like, negligible
-from capatorch.native.hermitian import eliminate, substitute, substitute_backward, substitute_forward
+from capatorch.native.linalg import dot, eliminate, substitute, substitute_backward, substitute_forward
 from capatorch.native.paper.state import Directions, Prices, Scratch, UnitProblem
-
-
-@inlined
-def dot(row: Block, column: Block, length: int) -> Lanes:
-    total = row[0] * column[0]
-    for j in range(1, length):
-        total += row[j] * column[j]
-    return total
 
 
 @inlined
@@ -81,7 +73,7 @@ def update_directions(
         ridge[k] = min(multiplier / prices.interference[k], 1 / least)
         leakage_ridge[k] = min(multiplier / prices.leakage[k], 1 / least)
         lower[k, k] += ridge[k]
-    eliminate(factor, 0, users)
+    eliminate(factor, 0, users, size)
     for i in range(users, size):
         for j in range(users, i + 1):
             scratch.schur[i, j] = lower[i, j]
@@ -92,15 +84,15 @@ def update_directions(
             for i in range(size):
                 vectors[k, i] = 0
             vectors[k, k] = ridge[k]
-        substitute_forward(factor, vectors[first], vectors[last], first, users)
+        substitute_forward(factor, vectors[first], vectors[last], first, users, size)
         for k in range(first, last + 1):
             for i in range(users, size):
                 for j in range(users, i + 1):
                     lower[i, j] = scratch.schur[i, j]
                 lower[i, i] += leakage_ridge[k]
-            eliminate(factor, users, size)
-            substitute(factor, vectors[k], users)
-        substitute_backward(factor, vectors[first], vectors[last], users)
+            eliminate(factor, users, size, size)
+            substitute(factor, vectors[k], users, size)
+        substitute_backward(factor, vectors[first], vectors[last], users, size)
         for k in range(first, last + 1):
             for i in range(size):
                 fields[i] = vectors[k, i] * -(ridge[i] if i < users else leakage_ridge[k])

@@ -6,14 +6,14 @@ from capatorch.native.compiler.blocks import Block, numbers
 from capatorch.native.compiler.jit import inlined, kernel
 from capatorch.native.compiler.lanes import LANES, Lanes
 from capatorch.native.compiler.primitives import any_lane, full_like, is_set, where
-from capatorch.native.compiler.records import WIDTH, Record, nested, placed_in
+from capatorch.native.compiler.records import WIDTH, Record, choose, copy_lane, nested, placed_in
 from capatorch.native.paper.ascent import ITERATION_LIMIT, Active, Point, ascend
 from capatorch.native.paper.batch import Inputs, Outputs, Units, finish, load
 from capatorch.native.paper.beams import keep_secure_power, objectives, transmit
 from capatorch.native.paper.multistart import Trial, search
 from capatorch.native.paper.search import Selection
 from capatorch.native.paper.starts import start_beams
-from capatorch.native.paper.state import Beams, Scratch, UnitProblem, choose, copy_lane
+from capatorch.native.paper.state import Beams, Scratch, UnitProblem
 from capatorch.native.settings import MRT, RZF, SEARCH, SERVED, WARM, ZF, Iterations
 
 

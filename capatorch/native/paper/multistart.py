@@ -17,10 +17,8 @@ from capatorch.native.paper.iteration import iterate, update_prices
 from capatorch.native.paper.search import Selection
 from capatorch.native.paper.starts import beams_for
 from capatorch.native.paper.state import Beams, Scratch, UnitProblem
-from capatorch.optim.beam_search import SWAPS_PER_USER
+from capatorch.optim.beam_search import FADING_SHARE, SWAPS_PER_USER, TRIAL_STEPS
 from capatorch.optim.iteration import POWER_STEPS
-
-TRIAL_STEPS, FADING_SHARE = 3, 1e-3
 
 # How many rounds' worth of tried sets are remembered. One that is forgotten only costs its trial again.
 ROUNDS_REMEMBERED = 4

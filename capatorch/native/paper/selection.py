@@ -10,7 +10,7 @@ from capatorch.native.compiler.primitives import full_like, negligible, single, 
 from capatorch.native.compiler.records import USERS, Record, reals, singles
 from capatorch.native.paper.beams import power_merit, secrecy, share_out, transmit
 from capatorch.native.paper.state import Beams, Prices
-from capatorch.optim.selection import SADDLE_MARGIN, SADDLE_SINR, SADDLE_STAKE, SILENCING_MARGIN
+from capatorch.optim.selection import SADDLE_MARGIN, SADDLE_SINR, SADDLE_STAKE, SADDLE_TIE, SILENCING_MARGIN
 
 
 class Rivalry(Record):
@@ -59,16 +59,16 @@ def _freed(beams: Beams, rivalry: Rivalry, k: int) -> Lanes:
 
 
 @kernel
-def may_be_saddle(beams: Beams, weights: Block, value: Lanes, rivalry: Rivalry) -> Mask:
-    """Whether a weak user costs more than it brings. FP-BCD all but stops at such a point."""
+def saddle_tests(beams: Beams, weights: Block, value: Lanes, rivalry: Rivalry) -> tuple[Mask, Mask]:
+    """`may_be_saddle`, where a weak user costs more than it brings, and `is_balanced_on_saddle`."""
     assess_rivalry(beams, rivalry)
-    largest = full_like(value, 0)
+    first = second = full_like(value, 0)
     for k in range(beams.num_users):
         gain = _freed(beams, rivalry, k) - SADDLE_MARGIN * weights[k] * secrecy(beams, k)
-        largest = where(
-            (gain > largest) & (beams.power[k] > 0) & (beams.sinr[k] < SADDLE_SINR), gain, largest
-        )
-    return largest > SADDLE_STAKE * abs(value)
+        counts = (gain > SADDLE_STAKE * abs(value)) & (beams.power[k] > 0) & (beams.sinr[k] < SADDLE_SINR)
+        gain = where(counts, gain, 0)
+        first, second = max(first, gain), max(second, min(first, gain))
+    return first > 0, second > (1 - SADDLE_TIE) * first
 
 
 @kernel

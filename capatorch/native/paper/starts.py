@@ -5,9 +5,9 @@ import math
 from capatorch.native.compiler.blocks import Block
 from capatorch.native.compiler.jit import inlined, kernel
 from capatorch.native.compiler.primitives import abs2, conj, full_like, negligible, where
-from capatorch.native.hermitian import eliminate, substitute
+from capatorch.native.linalg import dot, eliminate, substitute
 from capatorch.native.paper.beams import share_out, total, transmit
-from capatorch.native.paper.directions import dot, measure, split_gains, update_directions
+from capatorch.native.paper.directions import measure, split_gains, update_directions
 from capatorch.native.paper.search import Selection, select_users
 from capatorch.native.paper.selection import admit_users
 from capatorch.native.paper.state import Beams, Scratch, UnitProblem
@@ -85,7 +85,7 @@ def factorize_gram(problem: UnitProblem, scratch: Scratch) -> None:
     for i in range(problem.num_receivers):
         for j in range(i + 1):
             scratch.factor.lower[i, j] = problem.gram[i, j]
-    eliminate(scratch.factor, 0, problem.num_receivers)
+    eliminate(scratch.factor, 0, problem.num_receivers, problem.num_receivers)
 
 
 @kernel
@@ -97,13 +97,13 @@ def zero_forcing_beams(problem: UnitProblem, beams: Beams, scratch: Scratch) -> 
         vector, loading_power = beams.directions.vectors[k], full_like(usable[0], 0)
         for i in range(size):
             vector[i] = 1.0 if i == k else 0.0
-        substitute(scratch.factor, vector, 0)
+        substitute(scratch.factor, vector, 0, size)
         for i in range(size):
             correction[i] = vector[i] * problem.loading[i]
             loading_power += abs2(vector[i]) * problem.loading[i]
         usable[k] = problem.weights[k] * (loading_power < FICTITIOUS_SHARE * vector[k].real)
         # One step of refinement takes the loading back out of the nulls.
-        substitute(scratch.factor, correction, 0)
+        substitute(scratch.factor, correction, 0, size)
         for i in range(size):
             vector[i] += correction[i]
     measure(problem, beams.directions, scratch)

@@ -1,19 +1,14 @@
 """The records that the kernels pass on. They are those of `optim/`, with lanes in place of the batch axis."""
 
-from capatorch.native.compiler.jit import inlined
-from capatorch.native.compiler.lanes import Mask
-from capatorch.native.compiler.primitives import where
 from capatorch.native.compiler.records import (
     RECEIVERS,
     USERS,
     Record,
-    as_lanes,
-    as_numbers,
     complexes,
     nested,
     reals,
 )
-from capatorch.native.hermitian import Factor
+from capatorch.native.linalg import Factor
 
 
 class UnitProblem(Record):
@@ -69,18 +64,3 @@ class Scratch(Record):
     leakage_ridge = reals(USERS)
     fields = complexes(2, RECEIVERS)
     schur = complexes(RECEIVERS, RECEIVERS)
-
-
-@inlined
-def choose(mask: Mask, source: Record, target: Record) -> None:
-    """Copy the lanes of `mask` from one record to another of its kind."""
-    (new, length), (old, _) = as_lanes(source), as_lanes(target)
-    for i in range(length):
-        old[i] = where(mask, new[i], old[i])
-
-
-@inlined
-def copy_lane(source: Record, source_lane: int, target: Record, target_lane: int) -> None:
-    (new, length), (old, _) = as_numbers(source), as_numbers(target)
-    for i in range(length):
-        old[i, target_lane] = new[i, source_lane]

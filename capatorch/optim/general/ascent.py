@@ -11,7 +11,7 @@ from capatorch._utils import records
 from capatorch.optim.general.finish import finish
 from capatorch.optim.general.iteration import Iterate, begin, step
 from capatorch.optim.general.merit import is_hopeless
-from capatorch.optim.general.model import UnitModel
+from capatorch.optim.general.model import UnitModel, accelerated
 from capatorch.optim.general.multipliers import Multipliers
 from capatorch.optim.general.reception import PENALTY, Candidate, candidate_of, progress
 from capatorch.optim.general.starts import Start
@@ -56,7 +56,7 @@ def run_steps(
     model: UnitModel, run: Run, count: int, tolerance: float | None = None, step: Step = step
 ) -> Run:
     """Go on for `count` steps, or until a sample's `Iterate.residual` is at most `tolerance`."""
-    stopping = None if tolerance is None else partial(_still_moving, _reachable(tolerance, model.snr))
+    stopping = None if tolerance is None else partial(_still_moving, reachable(tolerance, model.snr))
     more = run_loop(step, model, run.state, count, stopping, None if run.history is None else _progress)
     history = (
         None
@@ -85,15 +85,27 @@ def promise(model: UnitModel, iterate: Iterate) -> Tensor:
     )
 
 
+@accelerated
+def best_after(model: UnitModel, starts: Sequence[Start], steps: int) -> Candidate:
+    """The best candidate of the start that is most promising after `steps`."""
+    copies, run = start_all(model, starts, False)
+    iterate = run_steps(copies, run, steps).state
+    return records.take(iterate.best, leaders(promise(copies, iterate), len(starts)))
+
+
 def ascend(model: UnitModel, run: Run, count: int, tolerance: float | None) -> Ascent:
     """At most `count` more steps, and then the answer."""
-    run = run_steps(model, run, count, tolerance)
+    return conclude(model, run_steps(model, run, count, tolerance), tolerance)
+
+
+def conclude(model: UnitModel, run: Run, tolerance: float | None) -> Ascent:
+    """The answer of a run that has ended."""
     iterate = run.state
     best, last_score = finish(model, iterate)
     status = run.status
     if tolerance is not None:
         size = best.score.abs() if model.has_floors else best.score.abs().maximum(iterate.point.merit.scale)
-        slack = SAME_OPTIMUM * _reachable(tolerance, size) * size
+        slack = SAME_OPTIMUM * reachable(tolerance, size) * size
         status = status.masked_fill(last_score < best.score - slack, Status.ITERATION_LIMIT)
     # The answer is what finishing made of the last entry.
     history = None if run.history is None else end_history(model, run.history, run.iterations, best)
@@ -112,7 +124,7 @@ def keep(model: UnitModel, run: Run, index: Tensor) -> tuple[UnitModel, Run]:
     return model.take(index), records.take(run, index)
 
 
-def _reachable(tolerance: float, like: Tensor) -> float:
+def reachable(tolerance: float, like: Tensor) -> float:
     """Rounding hides anything smaller."""
     return max(tolerance, 64 * torch.finfo(like.dtype).eps)
 

@@ -1,7 +1,9 @@
 """A problem as the general iteration wants it: blocks of rows that listen, in an orthonormal basis."""
 
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -17,6 +19,8 @@ from capatorch.listeners import ownership
 from capatorch.objectives import Objective
 from capatorch.optim.modes import strongest_modes
 from capatorch.problem import Problem
+
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Floors are aimed at with at least this share to spare, so that they still hold after rounding.
 LEAST_SLACK = {torch.float32: 2e-4, torch.float64: 1e-7}
@@ -38,6 +42,7 @@ class Layout:
         groups: [G, M], 1 where a basis current counts toward a group's limit; None without such limits.
         outage: the problem's.
         slack: the share that floors are aimed at with to spare.
+        accelerator: gets the name and arguments of an `accelerated` call, and gives its result or None.
     """
 
     users: int
@@ -51,6 +56,7 @@ class Layout:
     groups: Tensor | None
     outage: float | None
     slack: float
+    accelerator: Callable[..., Any] | None = None
 
     @property
     def user_rows(self) -> int:
@@ -118,6 +124,18 @@ class UnitModel(NamedTuple):
 
     def first_draws(self, count: int) -> "UnitModel":
         return self._replace(channels=self.channels[:, :count])
+
+
+def accelerated(function: Function) -> Function:
+    """Mark a function of a model that `native/general/` mirrors. A change to it must be made there too."""
+
+    @functools.wraps(function)
+    def dispatch(model: UnitModel, *arguments: Any, **options: Any) -> Any:
+        accelerator = model.layout.accelerator
+        result = None if accelerator is None else accelerator(function.__name__, model, *arguments, **options)
+        return function(model, *arguments, **options) if result is None else result
+
+    return cast(Function, dispatch)
 
 
 def working_size(problem: Problem, num_draws: int = 1) -> int:

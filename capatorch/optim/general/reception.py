@@ -10,7 +10,7 @@ from capatorch._utils import records
 from capatorch._utils.tensors import abs2, negligible
 from capatorch.draws import criterion_weights
 from capatorch.listeners import Listening, listen_as_coalitions, listen_as_users
-from capatorch.optim.general.model import UnitModel
+from capatorch.optim.general.model import UnitModel, accelerated
 
 BITS_PER_NAT = 1 / math.log(2)
 # Scores below any objective's value: for currents that miss a floor, and for those that are worth nothing.
@@ -145,6 +145,7 @@ def judge(model: UnitModel, reception: Reception) -> Candidate:
     return Candidate(precoder, secrecy, power, score)
 
 
+@accelerated
 def candidate_of(model: UnitModel, precoder: Tensor) -> Candidate:
     loads = loads_of(model, precoder)
     reception = receive(model, *scale_down(precoder, loads, loads.amax(1)))

@@ -8,7 +8,7 @@ from torch import Tensor
 from capatorch._utils.batching import chunk_size
 from capatorch._utils.tensors import abs2, safe_sqrt
 from capatorch.optim.beam_search import FADING_SHARE, beam_search
-from capatorch.optim.general.ascent import leaders, promise, run_steps, start_all
+from capatorch.optim.general.ascent import best_after
 from capatorch.optim.general.model import UnitModel
 from capatorch.optim.general.starts import (
     JAMMING,
@@ -71,12 +71,9 @@ def _try(model: UnitModel, samples: Tensor, sets: Tensor) -> tuple[Tensor, Tenso
     styles, sent, scores = distinct_styles(model)[::2], [], []
     for part, tried in zip(samples.split(size), sets.split(size), strict=True):
         scenes = model.take(part)
-        copies, run = start_all(scenes, [at_best_level(scenes, tried, style) for style in styles], False)
-        iterate = run_steps(copies, run, TRIAL_STEPS).state
-        values = promise(copies, iterate)
-        best = leaders(values, len(styles))
+        best = best_after(scenes, [at_best_level(scenes, tried, style) for style in styles], TRIAL_STEPS)
         # One who is not yet secure may still become so, and stays.
-        rates = iterate.best.secrecy[best].repeat_interleave(model.layout.streams, 1)
+        rates = best.secrecy.repeat_interleave(model.layout.streams, 1)
         sent.append(tried & (rates.abs() >= FADING_SHARE * rates.amax(1, keepdim=True)))
-        scores.append(values[best])
+        scores.append(best.score)
     return torch.cat(sent), torch.cat(scores)

@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 from capatorch._utils.gram import make_definite, square_root
 from capatorch._utils.linalg import solve
 from capatorch._utils.tensors import abs2, diagonal, identity, negligible, safe_sqrt
-from capatorch.optim.general.model import UnitModel
+from capatorch.optim.general.model import UnitModel, accelerated
 from capatorch.optim.general.reception import WORTHLESS, candidate_of
 from capatorch.optim.search import select_users
 from capatorch.optim.starts import NULLING_SNR
@@ -104,7 +104,12 @@ def select_streams(model: UnitModel, style: Style) -> Tensor:
             _by_stream(model, model.weights) if weighted else torch.ones_like(model.modes.real[..., 0])
         ) * wanted
         weights = weights / weights.sum(1, keepdim=True).clamp_min(negligible(weights) ** 3)
-        return with_floors(model, select_users(stream_gram(model, style.audibility), weights).served & wanted)
+        return with_floors(model, best_set(model, stream_gram(model, style.audibility), weights) & wanted)
+
+
+@accelerated
+def best_set(model: UnitModel, gram: Tensor, weights: Tensor) -> Tensor:
+    return select_users(gram, weights).served
 
 
 def with_floors(model: UnitModel, streams: Tensor) -> Tensor:
@@ -138,6 +143,7 @@ def at_best_level(model: UnitModel, streams: Tensor, style: Style) -> Start:
     return regularized_start(model, streams, style, chosen)
 
 
+@accelerated
 def regularized_start(
     model: UnitModel, streams: Tensor | None = None, style: Style = NULLING, level: Tensor | None = None
 ) -> Start:
