@@ -16,6 +16,7 @@ nav:
       - constraints.md
       - solvers.md
       - channels.md
+      - coupling.md
       - files.md
       - interop.md
       - imperfect-knowledge.md

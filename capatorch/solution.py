@@ -517,11 +517,19 @@ def _transmission(
 
 
 def _moved(transmission: Transmission, problem: Problem, same_receivers: bool) -> Transmission:
-    """The same currents on `problem`. If it has other receivers, only the part that they hear."""
+    """The same currents on `problem`. Among other scatterers, only the part that its receivers hear."""
     links = _links(problem, "moving currents to other receivers")
     transmission = transmission.map(expand_batch(problem.batch_shape))
     if same_receivers and same_transmitter(transmission.links, links):
         return replace(transmission, links=links)
+    is_placed = isinstance(links, Geometry) and same_transmitter(transmission.links, links)
+    if is_placed and (whole := transmission.beside(links)) is not None:  # type: ignore[arg-type]
+        return whole
+    if is_placed and problem._needs_basis:
+        raise ValueError(
+            "currents on a continuous aperture cannot move to a problem that has other scatterers and also "
+            "constraints or an uncertainty; score them with evaluate"
+        )
     return Transmission(coefficients_of(problem.gram, transmission.fields_at(links)), links, Sources())
 
 

@@ -13,13 +13,14 @@ from capatorch._utils.tensors import abs2, diagonal, widen
 from capatorch.channels.array import Array, FiniteArray
 from capatorch.channels.coupling import Coupling, Ports
 from capatorch.channels.discrete import DiscreteArray
+from capatorch.channels.equality import same_value
 from capatorch.channels.green import Receivers
 from capatorch.channels.links import ChannelMatrix, Geometry, Links, cross_gram
 from capatorch.channels.panels import FinitePanels, Panels
 from capatorch.channels.radiation import PowerFlow
 
 # Drops whose currents are laid out over a continuous aperture together.
-DROPS_AT_ONCE = 8
+DROPS_AT_ONCE = 16
 
 # Some receivers, and the one panel that they listen to, or None for the whole transmitter.
 Part = tuple[Links, int | None]
@@ -63,7 +64,8 @@ class Transmission:
         """[..., M, S], on the antennas."""
         if self.sources is None:
             return self.amplitudes
-        return torch.cat([links.channels() for links, _ in self._parts()], -2).mH @ self.amplitudes
+        channels = torch.cat([links.channels() for links, _ in self._parts()], -2)
+        return channels.to(self.amplitudes.dtype).mH @ self.amplitudes
 
     def coordinates(self) -> Tensor:
         """`precoder()` or, without antennas, the currents in some orthonormal basis."""
@@ -74,21 +76,47 @@ class Transmission:
     def fields_at(self, receivers: Links) -> Tensor:
         """[..., N′, S], at other receivers of the same transmitter."""
         if self.sources is not None:
-            return _gram([(receivers, None)], self._parts()) @ self.amplitudes
+            return _gram([(receivers, None)], self._parts()).to(self.amplitudes.dtype) @ self.amplitudes
         ours, theirs = _array(self.links), _array(receivers)
         if ours is not None and theirs is not None and not theirs.same_as(ours):
             raise ValueError(f"the precoder was designed for another array than {theirs}")
-        return cross_gram(ChannelMatrix(receivers.channels()), ChannelMatrix(self.amplitudes.mH))
+        channels = receivers.channels().to(self.amplitudes.dtype)
+        return cross_gram(ChannelMatrix(channels), ChannelMatrix(self.amplitudes.mH))
 
     def inner(self, other: "Transmission") -> Tensor:
         """[..., S, S′], ∫ conj(J_s) J′_t between our currents and those of `other`."""
         if self.sources is None or other.sources is None:
             return cross_gram(ChannelMatrix(self.precoder().mH), ChannelMatrix(other.precoder().mH))
-        return self.amplitudes.mH @ _gram(self._parts(), other._parts()) @ other.amplitudes
+        return (
+            self.amplitudes.mH
+            @ _gram(self._parts(), other._parts()).to(self.amplitudes.dtype)
+            @ other.amplitudes
+        )
 
     def source_gram(self) -> Tensor:
         """[..., J, J], the Gram matrix of the matched currents."""
         return _gram(self._parts(), self._parts())
+
+    def beside(self, links: Geometry) -> "Transmission | None":
+        """The same currents, whole, for other receivers: ours become their `extra` points.
+
+        None if the two scenes have different scatterers, since `extra` shares those of `links`.
+        """
+        assert isinstance(self.links, Geometry) and self.sources is not None
+        if not same_value(self.links.scatterers, links.scatterers):
+            return None
+        groups = [self.links] if self.sources.extra is None else [self.links, self.sources.extra]
+        # The panels' amplitudes lie side by side while their rows change.
+        count = num_panels(links) if self.sources.by_panel else 1
+        split = torch.cat(self.amplitudes.chunk(count, -2), -1).split([each.num_rows for each in groups], -2)
+        points, rows = zip(*map(Geometry.as_points, groups, split), strict=True)
+        positions, polarization = (torch.cat(values, -2) for values in zip(*points, strict=True))
+        extra = Geometry(links.array, positions, polarization, links.exact().scatterers)
+        extra = extra.map(move_like(links.positions, links.positions.dtype))
+        amplitudes = torch.nn.functional.pad(torch.cat(rows, -2), (0, 0, links.num_rows, 0))
+        return Transmission(
+            torch.cat(amplitudes.chunk(count, -1), -2), links, self.sources._replace(extra=extra)
+        )
 
     def on_panel(self, index: int) -> "Transmission":
         """The part of the currents that flows on one of `Panels`."""
@@ -143,8 +171,8 @@ class Transmission:
         array = self.links.array
         twin = array._with_coupling(material) if isinstance(material, Coupling) else material or array
         if isinstance(twin, Panels):
-            flows = (self.on_panel(index).power_flow(panel) for index, panel in enumerate(twin.panels))
-            return PowerFlow(*map(sum, zip(*flows, strict=True)))
+            panels = (self.on_panel(index).power_flow(panel) for index, panel in enumerate(twin.panels))
+            return PowerFlow(*(reduce(torch.add, parts) for parts in zip(*panels, strict=True)))
         # Superdirective currents nearly cancel, which single precision cannot follow.
         flat = self.map(flatten_batch)
         flat = flat.map(move_like(self.amplitudes.real, widen(self.amplitudes.real[..., :0]).dtype))
@@ -177,7 +205,7 @@ class Transmission:
             return self.antenna_currents()
         groups = [links for links, _ in self._parts() if isinstance(links, Geometry)]
         split = self.amplitudes.split([links.num_rows for links in groups], 1)
-        points, amplitudes = zip(*map(Geometry.as_point_sources, groups, split), strict=True)
+        points, amplitudes = zip(*map(Geometry.as_line_of_sight, groups, split), strict=True)
         receivers = Receivers(*(torch.cat(values, 1) for values in zip(*points, strict=True)))
         return self.links.array._currents(receivers, torch.cat(amplitudes, 1))
 

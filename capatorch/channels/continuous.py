@@ -74,7 +74,11 @@ class ContinuousAperture(Aperture):
         orders = tuple(torch.cat([*needed, least]).amax(0).tolist())
         check_orders(orders, "A receiver is too near the aperture.")
         x, y, weights = product_rule(orders, size, receivers.positions)
-        return (amplitudes.mT @ self._matched(receivers, x, y) * weights.sqrt()).unflatten(-1, orders)
+        if self.in_watts:
+            matched = CoupledAperture(self).matched_at_nodes(receivers, orders)
+        else:
+            matched = self._matched(receivers, x, y)
+        return (amplitudes.mT @ matched * weights.sqrt()).unflatten(-1, orders)
 
     def _power_flow(self, currents: Tensor) -> PowerFlow:
         sides = zip(currents.shape[-2:], (self.width, self.height), strict=True)

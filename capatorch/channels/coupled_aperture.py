@@ -9,7 +9,7 @@ A far receiver's response is itself a polynomial of low degree, and needs only a
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import lru_cache, reduce
 from typing import NamedTuple
 
@@ -66,8 +66,7 @@ class CoupledAperture:
 
     def matched_currents(self, receivers: Receivers, x: Tensor, y: Tensor) -> Tensor:
         """A⁻¹ conj(h_n) at the points `x`, `y` [P] of the aperture: [B, N, P]."""
-        check_channel_size(receivers.positions.shape[:2].numel() * len(x))
-        wide, x, y = receivers.widened(), widen(x), widen(y)
+        x, y = widen(x), widen(y)
         along_x, along_y = (
             _by_parity(legendre(degree, side, coordinates))
             for degree, side, coordinates in zip(self.degrees, self.size, (x, y), strict=True)
@@ -76,6 +75,25 @@ class CoupledAperture:
         def synthesize(series: Tensor) -> Tensor:
             strips = chunks(len(x), chunk_size(series.shape[:3].numel(), x.device))
             return torch.cat([(times(series, along_y[at].mT) * along_x[at].mT).sum(-2) for at in strips], -1)
+
+        return self._matched(receivers, x, y, synthesize)
+
+    def matched_at_nodes(self, receivers: Receivers, orders: Orders) -> Tensor:
+        """The same at the nodes of a product rule, which takes one side at a time."""
+        x, y, weights = product_rule(orders, self.size, widen(receivers.positions))
+        to_x, to_y = (_transform(*side).to(x) for side in zip(orders, self.degrees, self.size, strict=True))
+
+        def synthesize(series: Tensor) -> Tensor:
+            return times(times(series, to_y.mT).mT, to_x.mT).mT.flatten(2) * weights.rsqrt()
+
+        return self._matched(receivers, x, y, synthesize)
+
+    def _matched(
+        self, receivers: Receivers, x: Tensor, y: Tensor, synthesize: Callable[[Tensor], Tensor]
+    ) -> Tensor:
+        """`synthesize` sums a series [B, N, n_x, n_y] at the points."""
+        check_channel_size(receivers.positions.shape[:2].numel() * len(x))
+        wide = receivers.widened()
 
         def integrate(samples: Tensor | slice, orders: Orders) -> Tensor:
             chosen = wide.take(samples)
@@ -134,8 +152,8 @@ class CoupledAperture:
         # An order integrates twice the degree that it interpolates.
         degrees = needed.new_tensor(self.degrees)
         projecting = torch.maximum(needed + degrees // 2, degrees)
-        is_far = (2 * needed <= degrees).all(-1, keepdim=True)
-        return torch.where(is_far, 2 * needed, projecting + projecting % 2)
+        far_scenes = (2 * needed <= degrees).all(-1, keepdim=True)
+        return torch.where(far_scenes, 2 * needed, projecting + projecting % 2)
 
 
 class _Rule:

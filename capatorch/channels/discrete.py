@@ -191,18 +191,16 @@ class DiscreteArray(FiniteArray):
 
     def _outline(self) -> Tensor:
         elements = self.positions.detach().cpu().double()
-        sides = (torch.linspace(*side.aminmax(), 5, dtype=side.dtype, device="cpu") for side in elements.T)
-        return self.placement.to_scene(torch.cartesian_prod(*sides)).detach()
+        low, high = elements.aminmax(dim=0)
+        steps = elements.new_tensor([0, 0.25, 0.5, 0.75, 1])
+        return self.placement.to_scene(
+            low + (high - low) * torch.cartesian_prod(steps, steps, steps)
+        ).detach()
 
     def _warn_of_overlap(self) -> None:
         if self.positions.is_meta or self.num_ports < 2:
             return
-        from scipy.spatial import KDTree
-
-        elements, side = np.array(self.positions.tolist()), math.sqrt(self.element_area)
-        # A tree is slow to search among equal points.
-        distinct = np.unique(elements, axis=0)
-        gap = KDTree(distinct).query(distinct, k=2)[0][:, 1].min() if len(distinct) == len(elements) else 0.0
+        gap, side = _least_distance(self.positions.detach().cpu()), math.sqrt(self.element_area)
         if gap < side * (1 - 1e-4):
             advice = f"pass element_area={gap**2 * (1 - 1e-3):.4g} or less" if gap else "separate them"
             warnings.warn(
@@ -217,3 +215,16 @@ class DiscreteArray(FiniteArray):
         if (elements[:, 2] != elements[0, 2]).any():
             return None
         return self.placement.to_local(points) - elements.mean(0).to(points)
+
+
+def _least_distance(points: Tensor) -> float:
+    if len(points) <= 1024:
+        return torch.pdist(points).min().item()
+    from scipy.spatial import KDTree
+
+    values = points.numpy()
+    values = values[np.lexsort(values.T)]
+    # A tree is slow to search among equal points.
+    if (values[1:] == values[:-1]).all(1).any():
+        return 0.0
+    return float(KDTree(values).query(values, k=2)[0][:, 1].min())

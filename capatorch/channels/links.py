@@ -197,16 +197,30 @@ class Geometry:
             ours, theirs = (part.map(move_like(part.positions, torch.float64)) for part in (ours, theirs))
         return ours._gram(theirs).to(self.positions.dtype.to_complex())
 
-    def as_point_sources(self, amplitudes: Tensor) -> tuple[Receivers, Tensor]:
-        """Point receivers and amplitudes [B, P, S] that make the same currents as ours [B, N, S] do."""
-        probes, mixing = self._paths()
-        if probes.polarization is None:
-            probes = probes._replace(
-                polarization=placement_of(self.transmitter)
-                .axes(probes.positions)[1]
-                .expand_as(probes.positions)
+    def as_points(self, amplitudes: Tensor) -> tuple[Receivers, Tensor]:
+        """Point receivers [..., P, 3] whose matched currents make ours times `amplitudes` [..., N, S].
+
+        Returns them, with their polarisations, and their amplitudes [..., P, S]. The scatterers stay.
+        """
+        flat = self.exact().map(flatten_batch)
+        points = flat._centers()
+        if flat.receiving is not None:
+            points, mixing = flat.receiving.expand(points, flat._sender())
+            amplitudes = self._unflatten(mixing.mH).to(amplitudes.dtype) @ amplitudes
+        polarization = points.polarization
+        if polarization is None:
+            polarization = (
+                placement_of(self.transmitter).axes(points.positions)[1].expand_as(points.positions)
             )
-        return probes, amplitudes if mixing is None else mixing.mH @ amplitudes
+        return Receivers(self._unflatten(points.positions), self._unflatten(polarization)), amplitudes
+
+    def as_line_of_sight(self, amplitudes: Tensor) -> tuple[Receivers, Tensor]:
+        """The same for a flat batch, with the scatterers among the points."""
+        points, amplitudes = self.as_points(amplitudes)
+        if self.scatterers is None:
+            return points, amplitudes
+        probes, paths = expand_paths(self.array, points, self.scatterers)
+        return probes, paths.mH @ amplitudes
 
     def left_out(self, counts: tuple[int, int]) -> tuple[Tensor, Tensor]:
         """The share of received power outside the first 1, 2, ... modes, up to `counts`.

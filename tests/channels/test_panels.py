@@ -134,3 +134,21 @@ def test_watts_stay_true_for_currents_outside_the_receivers_span(kinds):
         solution.field([[0, 0, 8]]).abs().square().sum() / (2 * physics.IMPEDANCE) * 0.125**2 / (4 * np.pi)
     )
     assert 0 < watts <= 1.0001e-9
+
+
+@pytest.mark.parametrize("dtype", [torch.complex128, torch.complex64])
+@pytest.mark.parametrize("scatterers", [None, ct.Scatterers([[2, 1, 10]], [1.0])])
+def test_currents_for_other_receivers_move_whole(dtype, scatterers):
+    panels, dish = pair(APERTURE, APERTURE), ct.DiscreteArray([[-0.1, 0, 0], [0.1, 0, 0]], frequency=2.4e9)
+    limits = [
+        ct.constraints.PerGroup(4e-3),
+        ct.constraints.ReceivedPower(positions=[[0, 0, 8]], at_most=1e-3),
+    ]
+    problem = problem_on(panels, constraints=limits, eavesdropper_array=dish, scatterers=scatterers).to(dtype)
+    solution = ct.AcceleratedFP(max_iterations=2)(problem)
+    other = ct.Problem.from_positions(
+        panels, [[0, 0, 9], [1, 1, 9]], power=1e-2, noise=1.0, scatterers=scatterers
+    )
+    moved = ct.Solution.from_solution(other.to(dtype), solution)
+    assert torch.allclose(moved.field([[4, -2, 12]]), solution.field([[4, -2, 12]]), rtol=1e-3)
+    assert torch.allclose(moved.power, solution.power, rtol=1e-3)

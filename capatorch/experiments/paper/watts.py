@@ -183,7 +183,7 @@ def watts_from_config(config: dict[str, Any], common: dict[str, Any], quick: boo
             lists[name] = [*values[:2], values[-1]]
     couplings = [Coupling(value) for value in lists["resistances"]]
     couplings.sort(key=lambda coupling: coupling.resistance_at(scenario.frequency))
-    errors = {
+    errors: dict[str, Any] = {
         name: positive_number(name, parse_level(name, config[name], "length"), allow_zero=True)
         for name in ("receiver_error", "antenna_error")
     }
