@@ -12,6 +12,7 @@ from capatorch.channels.aperture import Aperture
 from capatorch.channels.compiling import gram_in_kernel
 from capatorch.channels.coupled_aperture import CoupledAperture
 from capatorch.channels.green import Receivers, Sources, Targets, response, response_parts
+from capatorch.channels.products import cross_gram, packed_gram, unpack
 from capatorch.channels.quadrature import Orders, check_orders, product_rule
 from capatorch.channels.radiation import PowerFlow, node_spectra
 from capatorch.channels.scratch import Workspace
@@ -95,7 +96,7 @@ class ContinuousAperture(Aperture):
             if others is None and (gram := gram_in_kernel(self, receivers, orders)) is not None:
                 return gram
             integrals = self._integrate_by_order(orders, integrate)
-        return _unpack(integrals) if others is None else integrals
+        return unpack(integrals) if others is None else integrals
 
     def _integrate(self, rows: Receivers, columns: Receivers | None, orders: Orders) -> Tensor:
         """The Gram matrix between rows and columns or, without columns, that of the rows in packed form."""
@@ -115,29 +116,11 @@ class ContinuousAperture(Aperture):
         def product(strip: Sources, left: Targets, right: Targets | None = None) -> Tensor:
             if right is None:
                 scratch = workspace.scratch(*left.x.shape[:2], len(strip.x))
-                return _packed_gram(*response_parts(left, strip, self.wavelength, scratch), scratch[0])
-            return _cross_gram(
+                return packed_gram(*response_parts(left, strip, self.wavelength, scratch), scratch[0])
+            return cross_gram(
                 *response_parts(left, strip, self.wavelength), *response_parts(right, strip, self.wavelength)
             )
 
         chunks = zip(*(Targets.at(group, self.wavelength).split(size) for group in groups), strict=True)
         blocks = (reduce(torch.add, (product(strip, *chunk) for strip in strips)) for chunk in chunks)
         return join(blocks, len(rows.positions))
-
-
-def _packed_gram(real: Tensor, imag: Tensor, spare: Tensor | None) -> Tensor:
-    """Re − Im of H Hᴴ. One is symmetric and the other antisymmetric, so two real products give both."""
-    first = torch.bmm(real, torch.add(real, imag, out=spare).mT)
-    return first.baddbmm_(imag, torch.sub(imag, real, out=spare).mT)
-
-
-def _unpack(packed: Tensor) -> Tensor:
-    """(P + Pᵀ)/2 + j(Pᵀ − P)/2."""
-    return torch.complex(packed, packed.mT).mul_(0.5 - 0.5j)
-
-
-def _cross_gram(real: Tensor, imag: Tensor, other_real: Tensor, other_imag: Tensor) -> Tensor:
-    return torch.complex(
-        (real @ other_real.mT).baddbmm_(imag, other_imag.mT),
-        (imag @ other_real.mT).baddbmm_(real, other_imag.mT, alpha=-1),
-    )

@@ -9,7 +9,7 @@ A far receiver's response is itself a polynomial of low degree, and needs only a
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache, reduce
 from typing import NamedTuple
 
@@ -22,6 +22,7 @@ from capatorch._utils.tensors import identity, widen
 from capatorch.channels.aperture import Aperture
 from capatorch.channels.coupling import factorised_once, times
 from capatorch.channels.green import Receivers, Sources, Targets, response, response_parts
+from capatorch.channels.products import cross_gram, packed_gram, unpack
 from capatorch.channels.quadrature import Orders, gauss_legendre, legendre, product_rule
 from capatorch.channels.radiation import FarField, Spectra, node_spectra, wave_degree
 from capatorch.channels.scratch import Workspace
@@ -188,16 +189,11 @@ class _Rule:
 
     def gram(self, chunk: tuple[Targets, ...]) -> Tensor:
         coefficients = [self._coefficients(targets) for targets in chunk]
-        whitened = [self._whiten(part) for part in coefficients]
-        parts = (whitened[0] @ whitened[-1].mT).sum(0)
-        if not self.is_far:
-            strips = zip(*map(self._residuals, chunk, coefficients), strict=True)
-            residual = reduce(torch.add, (groups[0] @ groups[-1].mT for groups in strips))
-            parts = parts + residual * (2 / self.coupled.resistance)
-        (real_real, real_imag), (imag_real, imag_imag) = (
-            half.tensor_split(2, 2) for half in parts.tensor_split(2, 1)
-        )
-        return torch.complex(real_real + imag_imag, imag_real - real_imag)
+        gram = _product([self._whiten(part).movedim(0, 2).flatten(2) for part in coefficients])
+        if self.is_far:
+            return gram
+        strips = zip(*map(self._residuals, chunk, coefficients), strict=True)
+        return gram + reduce(torch.add, map(_product, strips)) * (2 / self.coupled.resistance)
 
     def series(self, targets: Targets) -> Tensor:
         """[B, N, n_x, n_y]: the polynomial part of A⁻¹ h, less that of 2h / Z_s unless `is_far`."""
@@ -229,13 +225,19 @@ class _Rule:
         """[4, B, 2N, P]: each block of the coefficients, times W."""
         split = coefficients.flatten(2).unflatten(1, (2, -1)).unflatten(0, (2, -1))
         blocks = split.transpose(1, 2).flatten(2, 3).flatten(0, 1)
-        return (blocks.mT @ self.corner).unflatten(1, coefficients.shape[2:])
+        return (self.corner.mT @ blocks).mT.unflatten(1, coefficients.shape[2:])
 
     def _residuals(self, targets: Targets, coefficients: Tensor) -> Iterator[Tensor]:
         """What the polynomials leave of the responses, at the nodes of each strip."""
         lines = coefficients.permute(2, 3, 0, 1) @ self.to_y.mT
         for strip, to_x in self.strips:
             yield self._responses(targets, strip) - (to_x @ lines).flatten(2)
+
+
+def _product(groups: Sequence[Tensor]) -> Tensor:
+    """The Gram matrix of one group's rows [B, 2N, P], or between those of two."""
+    parts = [part for rows in groups for part in rows.tensor_split(2, 1)]
+    return unpack(packed_gram(parts[0], parts[1], None)) if len(groups) == 1 else cross_gram(*parts)
 
 
 @lru_cache(maxsize=256)
