@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, TypedDict
 from capatorch._utils.arguments import whole_number
 from capatorch.constraints import Constraint
 from capatorch.draws import Uncertainty
-from capatorch.objectives import SUM_RATE, Objective, SumRate
+from capatorch.objectives import SUM_RATE, Objective
 from capatorch.threat import PAPER_THREAT, Threat
 
 if TYPE_CHECKING:
@@ -118,7 +118,7 @@ def departures(problem: Problem) -> str:
     differences = {
         str(problem.threat): problem.threat != PAPER_THREAT,
         "artificial noise": problem.artificial_noise,
-        f"the objective {objective}": type(problem.objective) is not SumRate,
+        f"the objective {objective}": not problem.objective._is_sum_rate,
         "constraints": bool(problem.constraints),
         "uncertainty": problem.uncertainty is not None,
         "users with several antennas": problem.user_antennas > 1,

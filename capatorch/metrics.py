@@ -192,5 +192,6 @@ def to_streams(name: str, value: TensorLike, problem: Problem, rows: int | None 
 
 def _score(problem: Problem, coefficients: TensorLike) -> Score:
     coefficients = to_streams("coefficients", coefficients, problem)
-    fields = problem.gram @ coefficients
+    with full_precision(problem.device):
+        fields = problem.gram @ coefficients
     return score_streams(problem, fields, beam_power(coefficients, fields))

@@ -104,8 +104,10 @@ class Objective(Settings):
         return (secrecy_rates < floors.to(secrecy_rates) * (1 - FLOOR_SLACK[secrecy_rates.dtype])).any(-1)
 
     @property
-    def _batched(self) -> dict[str, int]:
-        return self.batched
+    def _is_sum_rate(self) -> bool:
+        """Whether it is `SumRate`, or a subclass that changes nothing that a solver reads."""
+        kind, hooks = type(self), ("value", "rate_floors", "missed")
+        return kind is SumRate or all(getattr(kind, name) is getattr(SumRate, name) for name in hooks)
 
     def _fit(self, batch: Sequence[int], num_users: int, like: Tensor) -> Self:
         by_user = (num_users,), "its last axis runs over users"

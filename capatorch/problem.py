@@ -25,7 +25,7 @@ from capatorch._utils.batching import BatchMap, expand_batch, index_batch, move_
 from capatorch._utils.gram import check_hermitian, make_semidefinite, square_root
 from capatorch._utils.levels import parse_level
 from capatorch._utils.limits import MAX_SNR, PrecisionWarning, check_size
-from capatorch._utils.tensors import diagonal, negligible
+from capatorch._utils.tensors import diagonal, full_precision, negligible
 from capatorch.channels.array import Array
 from capatorch.channels.coupling import Coupling
 from capatorch.channels.links import ChannelMatrix, Geometry, Links
@@ -146,7 +146,8 @@ class Problem:
         if (receiving := geometry.receiving) is not None:
             model["user_antennas"] = receiving.user_antennas
             model["eavesdropper_antennas"] = receiving.eavesdropper_antennas
-        gram = checked_gram(geometry, num_users, stacklevel=2) if validate else geometry.gram()
+        with full_precision(positions.device):
+            gram = checked_gram(geometry, num_users, stacklevel=2) if validate else geometry.gram()
         user_rows = num_users * model.get("user_antennas", 1)
         return cls._assemble(gram, geometry, user_rows, power, noise, weights, model, validate)
 
@@ -173,8 +174,10 @@ class Problem:
         if validate:
             require_finite("users", values[..., :user_rows, :])
             require_finite("eavesdroppers", values[..., user_rows:, :])
-        matrix = ChannelMatrix.build(values.to(values.dtype.to_complex()), coupling)
-        return cls._assemble(matrix.gram(), matrix, user_rows, power, noise, weights, model, validate)
+        with full_precision(values.device):
+            matrix = ChannelMatrix.build(values.to(values.dtype.to_complex()), coupling)
+            gram = matrix.gram()
+        return cls._assemble(gram, matrix, user_rows, power, noise, weights, model, validate)
 
     @classmethod
     def from_gram(
@@ -323,13 +326,12 @@ class Problem:
     @property
     def is_paper_model(self) -> bool:
         """Whether this is the paper's problem, or one that is equal to it."""
-        if type(self.objective) is not SumRate or self._needs_basis:
+        if not self.objective._is_sum_rate or self._needs_basis:
             return False
         if self.user_antennas > 1 or self.eavesdropper_antennas > 1:
             return False
         count = self.num_eavesdroppers
-        united = self.threat._is_uncovered(self.artificial_noise) and len(self.threat.coalitions(count)) == 1
-        return count == 0 or united
+        return count == 0 or self.threat._is_papers(count, self.artificial_noise)
 
     @property
     def departures(self) -> str:

@@ -1,6 +1,5 @@
 """What a solver returns."""
 
-import math
 from dataclasses import KW_ONLY, dataclass, replace
 from enum import IntEnum
 from typing import Any
@@ -9,20 +8,28 @@ import torch
 from torch import Tensor
 
 from capatorch._preparing import contain_invalid, unit_gram
+from capatorch._scoring import (
+    align,
+    blanked,
+    missed_bounds,
+    radiate,
+    signals_of,
+    transmission_of,
+    zero_invalid,
+)
 from capatorch._utils.arguments import TensorLike, common_batch, require_finite, to_tensor
 from capatorch._utils.batching import BatchMap, expand_batch, index_batch, move_like
 from capatorch._utils.gram import coefficients_of, without_null_space
 from capatorch._utils.limits import MAX_GRAM_ENTRIES, MAX_SNR, check_limit, check_size
-from capatorch._utils.tensors import abs2, diagonal, surely_all
-from capatorch.basis import with_links
+from capatorch._utils.tensors import abs2, diagonal, full_precision, surely_all
 from capatorch.channels.coupling import Coupling
 from capatorch.channels.links import Geometry, Links
 from capatorch.channels.validation import check_points, too_near
-from capatorch.constraints import Signals, Usage, rate_floors
-from capatorch.delivery import Delivered, deliver, design_rates
+from capatorch.constraints import Signals, Usage
+from capatorch.delivery import Delivered, deliver
 from capatorch.draws import Uncertainty
 from capatorch.listeners import listen_as_users, mmse_receiver
-from capatorch.metrics import Score, beam_power, score_streams, to_streams
+from capatorch.metrics import Score, score_streams, to_streams
 from capatorch.problem import Problem
 from capatorch.transmission import Sources, Transmission, differs_in_coupling, same_transmitter
 
@@ -101,11 +108,12 @@ class Solution(Score):
             problem: its batch shape broadcasts against that of `coefficients`.
             coefficients: [..., N, K]. Further columns are artificial noise, if the problem allows it.
         """
-        problem, safe, streams, valid = _align(problem, to_streams("coefficients", coefficients, problem))
+        problem, safe, streams, valid = align(problem, to_streams("coefficients", coefficients, problem))
         gram, scale = unit_gram(safe)
         to_physical = scale * safe.power.sqrt()[..., None, None]
-        streams = without_null_space(gram, streams / to_physical) * to_physical
-        solution = assemble(safe, streams, *radiate(safe, streams), valid)
+        with full_precision(problem.device):
+            streams = without_null_space(gram, streams / to_physical) * to_physical
+            solution = assemble(safe, streams, *radiate(safe, streams), valid)
         solution.problem = problem
         return solution
 
@@ -159,12 +167,13 @@ class Solution(Score):
             raise TypeError(f"problem must be a Problem, not {type(problem).__name__}")
         channels = problem.channels
         given = to_streams("precoder", precoder, problem, channels.shape[-1])
-        problem, safe, streams, valid = _align(problem, given)
-        fields = zero_invalid(channels)[0] @ streams
-        coefficients = coefficients_of(safe.gram, fields)
-        if not problem._has_ports:
-            # The floor of the square root is no real channel.
-            fields = safe.gram @ coefficients
+        problem, safe, streams, valid = align(problem, given)
+        with full_precision(problem.device):
+            fields = zero_invalid(channels)[0] @ streams
+            coefficients = coefficients_of(safe.gram, fields)
+            if not problem._has_ports:
+                # The floor of the square root is no real channel.
+                fields = safe.gram @ coefficients
         solution = assemble(safe, coefficients, fields, abs2(streams).sum(-2), valid, streams.clone())
         solution.problem = problem
         return solution
@@ -206,7 +215,7 @@ class Solution(Score):
 
     def constraint_usage(self) -> list[Usage]:
         """What the currents make of each of the problem's constraints, in their order."""
-        signals = _signals(self.problem, self._transmission(), self._fields(), self)
+        signals = signals_of(self.problem, self._transmission(), self._fields(), self)
         return [constraint._usage(signals) for constraint in self.problem.constraints]
 
     def delivered(
@@ -236,7 +245,8 @@ class Solution(Score):
                 "this problem has no uncertainty, so the solution's own figures are what is delivered. "
                 "To score it under errors, pass uncertainty="
             )
-        return deliver(problem, self.transmission, self, num_draws, seed)
+        with full_precision(problem.device):
+            return deliver(problem, self.transmission, self, num_draws, seed)
 
     def antenna_currents(self, *, artificial_noise: bool = False, panel: int | None = None) -> Tensor:
         """The current of each antenna or Fourier basis, in A: [..., M, K].
@@ -339,15 +349,16 @@ class Solution(Score):
         # A user's power is shared out evenly, since a score reads only the sum over its streams.
         by_stream = (self.power / truth.streams).repeat_interleave(truth.streams, -1)
         powers = expand(torch.cat([by_stream, self.artificial_noise_power.unsqueeze(-1)], -1), 1)
-        if truth.links is None and self.problem.links is None and _same_gram(truth, self.problem, expand):
-            fields = expand(truth.gram, 2) @ self._streams()
-        else:
-            ours = _links(self.problem, "scoring on other receivers")
-            receivers = _links(truth, "scoring on other receivers").map(expand)
-            if differs_in_coupling(ours, receivers):
-                fields, powers = self.transmission.map(expand).under_coupling_of(receivers)
+        with full_precision(truth.device):
+            if truth.links is None and self.problem.links is None and _same_gram(truth, self.problem, expand):
+                fields = expand(truth.gram, 2) @ self._streams()
             else:
-                fields = self.transmission.map(expand).fields_at(receivers)
+                ours = _links(self.problem, "scoring on other receivers")
+                receivers = _links(truth, "scoring on other receivers").map(expand)
+                if differs_in_coupling(ours, receivers):
+                    fields, powers = self.transmission.map(expand).under_coupling_of(receivers)
+                else:
+                    fields = self.transmission.map(expand).fields_at(receivers)
         if rescale:
             taken = powers.sum(-1, keepdim=True)
             factor = truth.power.unsqueeze(-1) / taken.where(taken > 0, 1.0)
@@ -392,14 +403,17 @@ class Solution(Score):
             return True
         if ours.gram.shape[-1] != theirs.gram.shape[-1] or ours.dtype != theirs.dtype:
             return False
-        return _same_gram(
-            ours,
-            theirs,
-            expand_batch(common_batch({"the problem": theirs.batch_shape, "the solution": ours.batch_shape})),
-        )
+        batch = common_batch({"the problem": theirs.batch_shape, "the solution": ours.batch_shape})
+        pairs = [(ours.gram, theirs.gram)]
+        # Mirrored receivers have the same Gram matrix, and other matched currents.
+        if isinstance(ours.links, Geometry) and isinstance(theirs.links, Geometry):
+            pairs.append((ours.links.positions, theirs.links.positions))
+        elif ours._has_ports and ours._num_ports == theirs._num_ports:
+            pairs.append((ours.channels, theirs.channels))
+        return all(torch.equal(*(expand_batch(batch)(each, 2) for each in pair)) for pair in pairs)
 
     def _transmission(self) -> Transmission:
-        return _transmission(self.problem, self._streams(), self.given_precoder, self.sources)
+        return transmission_of(self.problem, self._streams(), self.given_precoder, self.sources)
 
     def _fields(self) -> Tensor:
         return radiate(self.problem, self._streams())[0]
@@ -451,7 +465,7 @@ def assemble(
     """Finite coefficients [..., N, K + L], scaled down to the budget and limits, and scored."""
     share = stream_powers.sum(-1, keepdim=True) / problem.power.unsqueeze(-1)
     if limits := [each for each in problem.constraints if each._is_power]:
-        signals = Signals(problem, _transmission(problem, streams, precoder, sources), fields, share)
+        signals = Signals(problem, transmission_of(problem, streams, precoder, sources), fields, share)
         usages = [constraint._usage(signals) for constraint in limits]
         share = torch.cat([share, *(each.share for each in usages if each.at_most is not None)], -1)
         share = share.amax(-1, keepdim=True)
@@ -467,11 +481,11 @@ def assemble(
     status = (problem.snr.amax(-1) > MAX_SNR[share.dtype]) * Status.IMPRECISE.value
     missed = problem.objective.missed(score.secrecy_rates)
     if problem._needs_basis:
-        missed = _missed(problem, _transmission(problem, streams, precoder, sources), fields, score)
+        missed = missed_bounds(problem, transmission_of(problem, streams, precoder, sources), fields, score)
     if missed is not None:
         status = status.masked_fill(missed & (status == 0), Status.INFEASIBLE)
     if not surely_all(valid):
-        score, status = _blanked(score, valid), status.masked_fill(~valid, Status.FAILED)
+        score, status = blanked(score, valid), status.masked_fill(~valid, Status.FAILED)
         streams = streams.where(valid[..., None, None], 0.0)
         precoder = None if precoder is None else precoder.where(valid[..., None, None], 0.0)
     coefficients, noise = streams.tensor_split((problem.num_user_streams,), -1)
@@ -506,14 +520,14 @@ def solution_of(problem: Problem, transmission: Transmission, valid: Tensor | No
     return solution
 
 
-def _transmission(
-    problem: Problem, streams: Tensor, precoder: Tensor | None, sources: Sources | None
-) -> Transmission:
-    links = with_links(problem).links
-    assert links is not None
-    if precoder is None or not (sources or problem._has_ports):
-        return Transmission(streams, links, Sources())
-    return Transmission(precoder, links, sources)
+def _same_gram(first: Problem, second: Problem, expand: BatchMap) -> bool:
+    return torch.equal(expand(first.gram, 2), expand(second.gram, 2))
+
+
+def _links(problem: Problem, wanted: str) -> Links:
+    if problem.links is None:
+        raise TypeError(f"{wanted} needs positions or channels, but this problem has only a Gram matrix")
+    return problem.links
 
 
 def _moved(transmission: Transmission, problem: Problem, same_receivers: bool) -> Transmission:
@@ -531,72 +545,3 @@ def _moved(transmission: Transmission, problem: Problem, same_receivers: bool) -
             "constraints or an uncertainty; score them with evaluate"
         )
     return Transmission(coefficients_of(problem.gram, transmission.fields_at(links)), links, Sources())
-
-
-def _signals(problem: Problem, transmission: Transmission, fields: Tensor, score: Score) -> Signals:
-    is_uncertain = problem.uncertainty is not None and rate_floors(problem) is not None
-    rates = design_rates(problem, transmission) if is_uncertain else score.secrecy_rates
-    return Signals(problem, transmission, fields, rates)
-
-
-@torch.no_grad()
-def _missed(problem: Problem, transmission: Transmission, fields: Tensor, score: Score) -> Tensor:
-    """[...], where a bound that scaling cannot keep is broken."""
-    signals = _signals(problem, transmission, fields, score)
-    missed = problem.objective.missed(signals.secrecy_rates)
-    missed = torch.zeros_like(score.wssr, dtype=torch.bool) if missed is None else missed
-    for constraint in problem.constraints:
-        if not constraint._is_power:
-            missed = missed | ~constraint._usage(signals).met
-        elif constraint.at_least is not None:
-            missed = missed | ~constraint._usage(signals)._replace(at_most=None).met
-    return missed
-
-
-def _blanked(score: Score, valid: Tensor) -> Score:
-    """With NaN for the rates of the samples that are not valid, and no power."""
-    blank = torch.where(valid, 0.0, math.nan).to(score.wssr.dtype)
-    return Score(
-        score.rates + blank.unsqueeze(-1),
-        score.leakage + blank.unsqueeze(-1),
-        score.power.where(valid.unsqueeze(-1), 0.0),
-        score.wssr + blank,
-        value=score.value + blank,
-        artificial_noise_power=score.artificial_noise_power.where(valid, 0.0),
-    )
-
-
-def radiate(problem: Problem, streams: Tensor) -> tuple[Tensor, Tensor]:
-    """The fields [..., N, K + L] and powers [..., K + L] of the coefficients `streams`."""
-    ports = problem._num_ports
-    if ports is not None and ports < problem.gram.shape[-1]:
-        # Through the singular Gram matrix, rounding would grow with the square of what radiates nothing.
-        channels = zero_invalid(problem.channels)[0]
-        precoder = channels.mH @ streams
-        return channels @ precoder, abs2(precoder).sum(-2)
-    fields = problem.gram @ streams
-    return fields, beam_power(streams, fields).relu()
-
-
-def zero_invalid(streams: Tensor) -> tuple[Tensor, Tensor]:
-    """Zero the samples that hold NaN or infinity, and say [...] which do not."""
-    valid = streams.detach().sum((-2, -1)).isfinite()
-    return streams if surely_all(valid) else streams.where(valid[..., None, None], 0.0), valid
-
-
-def _align(problem: Problem, streams: Tensor) -> tuple[Problem, Problem, Tensor, Tensor]:
-    """The problem in the batch shape that it shares with `streams`, then `contain_invalid` of the two."""
-    expand = expand_batch(common_batch({"the problem": problem.batch_shape, "streams": streams.shape[:-2]}))
-    streams = expand(streams, 2)
-    problem = problem if streams.shape[:-2] == problem.batch_shape else problem._map(expand)
-    return problem, *contain_invalid(problem, streams)  # type: ignore[return-value]
-
-
-def _same_gram(first: Problem, second: Problem, expand: BatchMap) -> bool:
-    return torch.equal(expand(first.gram, 2), expand(second.gram, 2))
-
-
-def _links(problem: Problem, wanted: str) -> Links:
-    if problem.links is None:
-        raise TypeError(f"{wanted} needs positions or channels, but this problem has only a Gram matrix")
-    return problem.links

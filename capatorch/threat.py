@@ -69,7 +69,7 @@ class Threat:
     def leaked(self, fields: Tensor, num_users: int) -> Tensor:
         """Γ_k [..., K], from the eavesdroppers' `fields` [..., Q, K + L] at unit noise, users first."""
         size, streams = fields.shape[-2:]
-        if size == 0 or (self._is_uncovered(streams - num_users) and len(self.coalitions(size)) == 1):
+        if size == 0 or (self._is_uncovered(streams - num_users) and self._is_one_coalition(size)):
             return abs2(fields[..., :num_users]).sum(-2)
         return self._listen(fields, num_users, 1, 1).expm1()
 
@@ -79,6 +79,11 @@ class Threat:
             return fields.real.new_zeros(*fields.shape[:-2], num_users)
         if streams == antennas == 1:
             return self.leaked(fields, num_users).log1p()
+        if self._has_own_leakage:
+            raise TypeError(
+                f"{type(self).__name__}.leaked serves one stream for each user and one antenna for each "
+                "eavesdropper; for more, override coalitions and covers instead"
+            )
         return self._listen(fields, num_users, streams, antennas)
 
     def _listen(self, fields: Tensor, num_users: int, streams: int, antennas: int) -> Tensor:
@@ -105,7 +110,18 @@ class Threat:
         return self.covers(ownership(num_users, streams, num_streams, like))
 
     def _is_uncovered(self, noise_streams: int) -> bool:
-        return type(self) is Threat and self.cancels_interference and noise_streams == 0
+        return type(self).covers is Threat.covers and self.cancels_interference and noise_streams == 0
+
+    def _is_one_coalition(self, num_eavesdroppers: int) -> bool:
+        return self.coalitions(num_eavesdroppers) == [list(range(num_eavesdroppers))]
+
+    def _is_papers(self, num_eavesdroppers: int, artificial_noise: bool) -> bool:
+        plain = self._is_uncovered(artificial_noise) and not self._has_own_leakage
+        return plain and self._is_one_coalition(num_eavesdroppers)
+
+    @property
+    def _has_own_leakage(self) -> bool:
+        return type(self).leaked is not Threat.leaked
 
 
 def _checked_collusion(given: object) -> str | tuple[int, ...]:

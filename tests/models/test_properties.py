@@ -213,3 +213,27 @@ def test_fewer_digits_in_products_are_switched_off_inside_a_solver():
         assert (seen, backend.fp32_precision) == (["ieee"], "tf32")
     finally:
         backend.fp32_precision = before
+
+
+def test_a_subclass_that_changes_nothing_keeps_the_papers_solvers_and_one_that_does_is_told():
+    class Named(objectives.SumRate):
+        pass
+
+    class Same(ct.Threat):
+        pass
+
+    class Deaf(ct.Threat):
+        def leaked(self, fields, num_users):
+            return super().leaked(fields, num_users) / 2
+
+    problem = from_matrix(gaussian(2, 4, 4), 2)
+    assert_close(ct.FPBCD()(problem.replace(objective=Named(), threat=Same())).wssr, ct.FPBCD()(problem).wssr)
+    with pytest.warns(UserWarning, match="coalitions and covers"):
+        solution = SOLVER(problem.replace(threat=Deaf()))
+    assert (solution.leakage < solution.evaluate(problem).leakage).all()
+
+
+def test_currents_move_as_currents_between_channels_with_one_gram_matrix():
+    channels = torch.tensor([[2.0, 0], [0, 1]], dtype=torch.complex128)
+    solution = ct.MRT()(from_matrix(channels, 2))
+    assert ct.Solution.from_solution(from_matrix(channels.flip(1), 2), solution).wssr == 0

@@ -1,6 +1,7 @@
 """A problem as the general iteration wants it: blocks of rows that listen, in an orthonormal basis."""
 
 import functools
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar, cast
@@ -153,6 +154,12 @@ def prepare(problem: Problem, num_draws: int | None = None, slack: float = 0.0) 
         num_draws: under uncertainty, the draws to design on.
         slack: the share that floors are aimed at with to spare.
     """
+    if problem.threat._has_own_leakage:
+        warnings.warn(
+            f"{type(problem.threat).__name__}.leaked decides the scores, but solvers design only for a "
+            "threat's coalitions and covers",
+            stacklevel=2,
+        )
     estimate, basis = (problem.channels, None) if problem._needs_basis else orthonormal_basis(problem.gram)
     users, rows = problem.num_users, problem.num_user_rows
     draws, mean, spreads = estimate.unsqueeze(1), estimate, None
