@@ -9,6 +9,8 @@ from capatorch._utils.batching import chunk_size
 from capatorch._utils.tensors import abs2, diagonal, identity
 
 SWAPS_PER_USER = 2
+# A screen passes this many sets for each that is kept, and skips those of this many earlier rounds.
+SHORTLIST, ROUNDS_REMEMBERED = 2, 3
 # In the paper's model a set is scored after this many steps.
 TRIAL_STEPS = 3
 # A user whose weighted secrecy is below this share of the sum is on its way out.
@@ -18,18 +20,30 @@ FADING_SHARE = 1e-3
 Trial = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 
 
-def beam_search(gram: Tensor, wanted: Tensor, seeds: Tensor, width: int, trial: Trial) -> Tensor:
-    """[B, width, K], the best sets of `wanted` users, from `seeds` [B, S, K], everyone and each alone."""
+def beam_search(
+    gram: Tensor, wanted: Tensor, seeds: Tensor, width: int, trial: Trial, screen: Trial | None = None
+) -> Tensor:
+    """[B, width, K], the best sets of `wanted` users, from `seeds` [B, S, K], everyone and each alone.
+
+    With a cheaper `screen`, only the sets that it scores highest in a round get the `trial`.
+    """
     wanted, users = wanted.unsqueeze(1), wanted.shape[1]
     likeness = _likeness(gram[:, :users, :users])
     best = torch.zeros_like(wanted).repeat(1, width, 1)
     best_values = likeness.new_full(best.shape[:2], -torch.inf)
     candidates = torch.cat([seeds, wanted, identity(users, wanted) & wanted], 1)
+    tried = best[:, :0]
     for _ in range(users + 1):
         # An empty set stands for no candidate.
-        fresh = candidates.any(-1) & ~_repeats(torch.cat([best, candidates], 1))[:, width:]
+        fresh = (
+            candidates.any(-1) & ~_repeats(torch.cat([best, tried, candidates], 1))[:, -candidates.shape[1] :]
+        )
         if not fresh.any():
             break
+        if screen is not None:
+            tried = torch.cat([tried, candidates], 1)[:, -ROUNDS_REMEMBERED * candidates.shape[1] :]
+            values = _try(screen, gram, candidates, fresh)[1]
+            fresh &= values.argsort(dim=1, descending=True, stable=True).argsort(dim=1) < SHORTLIST * width
         served, values = _try(trial, gram, candidates, fresh)
         previous = best
         best, best_values = _top_distinct(

@@ -145,7 +145,8 @@ def _run(model: UnitModel, groups: Sequence[Sequence[Start]], steps: ascent.Step
     work = each * (scouting + min(steps.further, USUAL_STEPS)), each * (scouting + steps.further)
     launch(ascent.KERNEL, (_arrays(model), given, steps, ends, tuple(sizes)), sizes, DOUBLE, batch, work)
 
-    point = Point(_only(Reception, precoder=_tensor(last, model)), _only(Merit, scale=_tensor(scale, model)))
+    reception = _only(Reception, precoder=None if model.floors is None else _tensor(last, model))
+    point = Point(reception, _only(Merit, scale=_tensor(scale, model)))
     candidate = Candidate._make(_tensor(values, model) for values in ends[:4])
     state = _only(
         Iterate, point=point, multipliers=_only(Multipliers), score=_tensor(score, model), best=candidate

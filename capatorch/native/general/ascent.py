@@ -17,7 +17,7 @@ from capatorch.native.compiler.records import choose, copy_lane, nested, placed_
 from capatorch.native.general.iteration import Iterate, Scratch, begin, step
 from capatorch.native.general.merit import is_hopeless
 from capatorch.native.general.model import GeneralRecord, Model, ModelArrays, has_floors, load_model
-from capatorch.native.general.reception import fields_of, judge, keep_if, receive
+from capatorch.native.general.reception import fields_of, judge, keep_if, receive, send
 from capatorch.optim.general.reception import PENALTY
 
 IDLE = -1
@@ -43,7 +43,10 @@ class Steps(NamedTuple):
 
 
 class Ends(NamedTuple):
-    """NumPy arrays for each problem's last iterate. The first four are its best `Candidate`."""
+    """NumPy arrays for each problem's last iterate. The first four are its best `Candidate`.
+
+    `last_precoder` is written only where there are floors.
+    """
 
     precoder: Any
     secrecy: Any
@@ -88,7 +91,7 @@ def run_starts(
     stop: int,
 ) -> None:
     # Idle lanes compute too, and the memory of L-BFGS must hold finite numbers.
-    for i in range(len(memory)):
+    for i in range(len(memory) if steps.scouting + steps.further else 0):
         memory[i] = 0
     work = _workspace(memory, sizes)
     active, samples, waiting = work.active, numbers(work.samples)[0], start
@@ -163,6 +166,7 @@ def _send(
         for m in range(model.num_currents):
             reception.precoder[s, m] = gather(precoders, first, (index, m, s))
     fields_of(model, reception.precoder, reception.fields)
+    send(reception, reception.precoder, reception.fields, double(0), reception)
     receive(model, reception, scratch.woodbury.factor)
     keep_if(double(0) == 0, reception, judge(model, reception), iterate.best)
 
@@ -188,7 +192,8 @@ def _write_precoder(precoder: Block, lane: int, array: Any, sample: int) -> None
 def _write(run: Run, lane: int, ends: Ends, sample: int) -> None:
     iterate, best = run.iterate, run.iterate.best
     _write_precoder(best.precoder, lane, ends.precoder, sample)
-    _write_precoder(iterate.point.reception.precoder, lane, ends.last_precoder, sample)
+    if has_floors(run):
+        _write_precoder(iterate.point.reception.precoder, lane, ends.last_precoder, sample)
     for k in range(run.num_users):
         ends.secrecy[sample, k] = in_lane(best.secrecy[k], lane)
     ends.power[sample], ends.best_score[sample] = in_lane(best.power, lane), in_lane(best.score, lane)

@@ -5,7 +5,7 @@ import math
 from capatorch.native.compiler.blocks import Block, transposed
 from capatorch.native.compiler.jit import inlined, kernel
 from capatorch.native.compiler.lanes import Lanes
-from capatorch.native.compiler.primitives import conj, double, epsilon, full_like, negligible, where
+from capatorch.native.compiler.primitives import abs2, conj, double, epsilon, full_like, negligible, where
 from capatorch.native.compiler.records import USERS, complexes, nested, reals
 from capatorch.native.general.merit import Point
 from capatorch.native.general.model import (
@@ -63,6 +63,10 @@ class Curvature(GeneralRecord):
 @inlined
 def _mmse_receiver(listening: Listening, mmse: Receivers, size: int, factor: Factor) -> None:
     streams, filters, errors = listening.streams, listening.filters, mmse.errors
+    if listening.block == 1:
+        errors[0, 0] = error = 1 / (1 + listening.sinr[0, 0].real)
+        mmse.receivers[0, 0], mmse.prices[0, 0] = filters[0, 0] * error, abs2(filters[0, 0]) * error
+        return
     for d in range(streams):
         for e in range(d + 1):
             errors[d, e] = listening.sinr[d, e] + (d == e)

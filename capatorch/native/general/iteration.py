@@ -12,7 +12,7 @@ from capatorch.native.general.merit import Point, assess, first_multipliers, mer
 from capatorch.native.general.model import CURRENTS, ROWS, STREAMS, GeneralRecord, Model, flat
 from capatorch.native.general.multipliers import Multipliers
 from capatorch.native.general.preconditioner import Woodbury, precondition
-from capatorch.native.general.reception import Candidate, fields_of, judge, keep_if, receive
+from capatorch.native.general.reception import Candidate, fields_of, judge, keep_if, receive, send
 from capatorch.native.linalg import add_multiple, inner
 from capatorch.optim.general.iteration import (
     LEAST_STRETCH,
@@ -80,15 +80,13 @@ def find_direction(model: Model, iterate: Iterate, scratch: Scratch) -> tuple[La
     free, shrinking = flat(scratch.direction.move), flat(scratch.direction.fall)
     for i in range(entries):
         free[i], shrinking[i] = slope[i], precoder[i]
-    first_loop(memory, free, 0)
-    first_loop(memory, shrinking, 1)
+    first_loop(memory, free, shrinking)
     level = level_compliance(iterate.point, iterate.slope)
     along = level * inner(precoder, free, entries), level * inner(precoder, shrinking, entries)
     precondition(model, scratch.bend, scratch.direction.move, scratch.direction.fall, scratch.woodbury)
     add_multiple(free, free, along[0], precoder, entries)
     add_multiple(shrinking, shrinking, along[1], precoder, entries)
-    second_loop(memory, free, 0)
-    second_loop(memory, shrinking, 1)
+    second_loop(memory, free, shrinking)
 
     excess, relief = inner(precoder, free, entries) - (1 - load) / 2, inner(precoder, shrinking, entries)
     price = where((excess > 0) & (relief > 0), excess / relief, 0)
@@ -99,20 +97,10 @@ def find_direction(model: Model, iterate: Iterate, scratch: Scratch) -> tuple[La
     return price, where(abs(excess + relief) < math.inf, promise, math.nan)
 
 
-@kernel
+@inlined
 def _go(model: Model, iterate: Iterate, length: Lanes, scratch: Scratch) -> None:
-    """Receive the precoder `length` along the direction. The fields move in step, so they need no product."""
-    old, new, count = iterate.point.reception, scratch.trial.reception, model.num_streams
-    add_multiple(
-        flat(new.precoder),
-        flat(old.precoder),
-        length,
-        flat(scratch.direction.move),
-        count * model.num_currents,
-    )
-    add_multiple(
-        flat(new.fields), flat(old.fields), length, flat(scratch.moved_fields), count * model.num_rows
-    )
+    new = scratch.trial.reception
+    send(iterate.point.reception, scratch.direction.move, scratch.moved_fields, length, new)
     receive(model, new, scratch.woodbury.factor)
 
 

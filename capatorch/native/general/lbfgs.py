@@ -5,10 +5,10 @@ import math
 from capatorch.native.compiler.blocks import Block
 from capatorch.native.compiler.jit import inlined, kernel
 from capatorch.native.compiler.lanes import Lanes, Mask
-from capatorch.native.compiler.primitives import any_lane, where
-from capatorch.native.compiler.records import complexes, nested, reals
+from capatorch.native.compiler.primitives import any_lane, double, from_parts, full_like, where
+from capatorch.native.compiler.records import choose, complexes, nested, reals
 from capatorch.native.general.model import CURRENTS, STREAMS, GeneralRecord, flat
-from capatorch.native.linalg import add_multiple, inner
+from capatorch.native.linalg import inner
 from capatorch.optim.general.lbfgs import LEAST_CURVATURE, LENGTH
 
 
@@ -21,10 +21,10 @@ class Pair(GeneralRecord):
 
 
 class Memory(GeneralRecord):
-    """Oldest first. The numbers in empty pairs must be finite. `along` is kept between the two loops."""
+    """Oldest first, then empty pairs, whose numbers must be finite. `along` is kept between the two loops."""
 
     pairs = nested(Pair, LENGTH)
-    along = reals(2, LENGTH)
+    along = reals(LENGTH, 2)
 
 
 @inlined
@@ -45,36 +45,59 @@ def remember(memory: Memory, new: Pair, pull: Block, length: Lanes, valid: Mask)
         for i in range(entries):
             fall[i] = where(is_flat, fall[i] * kept + pull[i] * (length * (1 - kept)), fall[i])
     new.weight = 1 / where(is_flat, LEAST_CURVATURE * expected, met)
+    # A full memory drops its oldest pair, and the new one takes the first empty place.
+    is_full = valid & (memory.pairs[LENGTH - 1].weight > 0)
     for age in range(LENGTH):
-        source, target = memory.pairs[age + 1] if age + 1 < LENGTH else new, memory.pairs[age]
-        if any_lane(valid & (source.weight > 0)):
-            _choose(valid, flat(source.move), flat(target.move), entries)
-            _choose(valid, flat(source.fall), flat(target.fall), entries)
-        target.weight = where(valid, source.weight, target.weight)
+        target = memory.pairs[age]
+        if age + 1 < LENGTH:
+            _choose(is_full, memory.pairs[age + 1], target)
+        fits = valid & (~(target.weight > 0) | (is_full & (double(age + 1) == LENGTH)))
+        _choose(fits, new, target)
+        valid &= ~fits
 
 
 @kernel
-def _choose(mask: Mask, source: Block, target: Block, length: int) -> None:
+def _choose(mask: Mask, source: Pair, target: Pair) -> None:
+    if any_lane(mask):
+        choose(mask, source, target)
+
+
+@kernel
+def _inner_with_both(vector: Block, x: Block, y: Block, length: int) -> tuple[Lanes, Lanes]:
+    with_x = with_y = full_like(x[0], 0)
     for i in range(length):
-        target[i] = where(mask, source[i], target[i])
+        entry = vector[i]
+        with_x += from_parts(entry.real * x[i].real, entry.imag * x[i].imag)
+        with_y += from_parts(entry.real * y[i].real, entry.imag * y[i].imag)
+    return with_x.real + with_x.imag, with_y.real + with_y.imag
 
 
 @kernel
-def first_loop(memory: Memory, slope: Block, side: int) -> None:
-    """What comes before the preconditioner, for the first or second `side` of two vectors."""
+def _add_to_both(vector: Block, x: Block, to_x: Lanes, y: Block, to_y: Lanes, length: int) -> None:
+    for i in range(length):
+        entry = vector[i]
+        x[i] += entry * to_x
+        y[i] += entry * to_y
+
+
+@inlined
+def first_loop(memory: Memory, x: Block, y: Block) -> None:
+    """What comes before the preconditioner. Taking two vectors halves the reading of the memory."""
     entries = memory.num_streams * memory.num_currents
     for age in range(LENGTH - 1, -1, -1):
-        pair = memory.pairs[age]
+        pair, along = memory.pairs[age], memory.along[age]
         if any_lane(pair.weight > 0):
-            memory.along[side, age] = along = pair.weight * inner(flat(pair.move), slope, entries)
-            add_multiple(slope, slope, -along, flat(pair.fall), entries)
+            with_x, with_y = _inner_with_both(flat(pair.move), x, y, entries)
+            along[0], along[1] = pair.weight * with_x, pair.weight * with_y
+            _add_to_both(flat(pair.fall), x, -along[0], y, -along[1], entries)
 
 
-@kernel
-def second_loop(memory: Memory, move: Block, side: int) -> None:
+@inlined
+def second_loop(memory: Memory, x: Block, y: Block) -> None:
     entries = memory.num_streams * memory.num_currents
     for age in range(LENGTH):
-        pair = memory.pairs[age]
+        pair, along = memory.pairs[age], memory.along[age]
         if any_lane(pair.weight > 0):
-            missing = memory.along[side, age] - pair.weight * inner(flat(pair.fall), move, entries)
-            add_multiple(move, move, missing, flat(pair.move), entries)
+            with_x, with_y = _inner_with_both(flat(pair.fall), x, y, entries)
+            to_x, to_y = along[0] - pair.weight * with_x, along[1] - pair.weight * with_y
+            _add_to_both(flat(pair.move), x, to_x, y, to_y, entries)

@@ -54,11 +54,15 @@ def _factorize_shared(model: Model, bend: Curvature, room: Woodbury) -> None:
                 total += bend.interference[n, j] * channels[first + j, m]
             priced[n, m] = total
     for i in range(currents):
-        for j in range(i + 1):
-            total = conj(channels[0, i]) * priced[0, j]
-            for n in range(1, user_rows):
-                total += conj(channels[n, i]) * priced[n, j]
-            lower[i, j] = total
+        for j in range(0, i + 1, 2):
+            beside, left, right = min(j + 1, i), full_like(lower[0, 0], 0), full_like(lower[0, 0], 0)
+            for n in range(user_rows):
+                entry = conj(channels[n, i])
+                left, right = (
+                    add_product(left, entry, priced[n, j]),
+                    add_product(right, entry, priced[n, beside]),
+                )
+            lower[i, j], lower[i, beside] = left, right
         lower[i, i] += bend.power
     factorize(room.factor, currents)
 

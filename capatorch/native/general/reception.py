@@ -24,7 +24,7 @@ from capatorch.native.general.model import (
     objective_value,
     serves_everyone,
 )
-from capatorch.native.linalg import factorize, inner, invert, multiply
+from capatorch.native.linalg import factorize, invert, multiply
 from capatorch.optim.general.reception import PENALTY, WORTHLESS
 
 
@@ -71,22 +71,48 @@ def fields_of(model: Model, precoder: Block, fields: Block) -> None:
     multiply(fields, precoder, model.channels, model.num_streams, model.num_currents, model.num_rows)
 
 
-@inlined
-def _scale_down(reception: Reception) -> None:
-    """To the budget. Vanishing streams become zero before they become slow denormals."""
-    precoder, fields, powers, load = reception.precoder, reception.fields, reception.stream_powers, double(0)
-    for s in range(reception.num_streams):
-        powers[s] = inner(precoder[s], precoder[s], reception.num_currents)
-        load += powers[s]
+@kernel
+def send(old: Reception, move: Block, moved_fields: Block, length: Lanes, new: Reception) -> None:
+    """Make `new` the precoder `length` along `move`, scaled down to the budget.
+
+    The fields move in step, so they need no product. Vanishing streams become zero, not slow denormals.
+    """
+    powers, load = new.stream_powers, double(0)
+    for s in range(new.num_streams):
+        power, start, result = double(0), old.precoder[s], new.precoder[s]
+        for m in range(new.num_currents):
+            result[m] = entry = start[m] + length * move[s, m]
+            power += abs2(entry)
+        powers[s], load = power, load + power
     tiny, excess = negligible(load), max(load, 1)
     least, shrink = epsilon(load) * epsilon(load) * load + tiny * tiny * tiny, 1 / math.sqrt(excess)
-    reception.power = load / excess
-    for s in range(reception.num_streams):
-        scale = shrink * (powers[s] > least)
-        for m in range(reception.num_currents):
-            precoder[s, m] *= scale
-        for n in range(reception.num_rows):
-            fields[s, n] *= scale
+    new.power = load / excess
+    for s in range(new.num_streams):
+        scale, start, result = shrink * (powers[s] > least), old.fields[s], new.fields[s]
+        for m in range(new.num_currents):
+            new.precoder[s, m] *= scale
+        for n in range(new.num_rows):
+            result[n] = (start[n] + length * moved_fields[s, n]) * scale
+
+
+@inlined
+def _receive_with_single_antennas(model: Model, reception: Reception) -> None:
+    """`receive` where every block is a number, which takes half the time without the loops over them."""
+    users, fields, listeners = model.num_users, reception.fields, reception.listeners
+    for place in range(1 + model.num_coalitions):
+        precision = double(1)
+        for k in range(users):
+            row, listening = users + place - 1 if place else k, listeners[place * users + k]
+            if place == 0 or k < model.cover_rows:
+                cover = double(1)
+                for s in range(model.num_streams):
+                    cover += abs2(fields[s, row]) * (model.covers[k, s] if place else double(s != k))
+                precision = 1 / cover
+            sinr = abs2(fields[k, row]) * precision
+            listening.precision[0, 0], listening.filters[0, 0] = precision, fields[k, row] * precision
+            listening.sinr[0, 0], listening.rate = sinr, log1p(sinr)
+            secrecy = (listeners[k].rate - (listening.rate if place else double(0))) * BITS_PER_NAT
+            reception.secrecy[k] = min(secrecy, reception.secrecy[k]) if place else secrecy
 
 
 @inlined
@@ -134,8 +160,10 @@ def _listen(listening: Listening, fields: Block, k: int, row: int, size: int, fa
 
 @kernel
 def receive(model: Model, reception: Reception, factor: Factor) -> None:
-    """Scale `reception.precoder` and its `fields` down to the budget, and fill in the rest."""
-    _scale_down(reception)
+    """Fill in the listeners and the secrecy rates from `reception.fields`."""
+    if model.block == 1:
+        _receive_with_single_antennas(model, reception)
+        return
     users, antennas, size, fields = model.num_users, model.antennas, model.coalition_size, reception.fields
     for k in range(users):
         user, own = reception.listeners[k], k * model.streams

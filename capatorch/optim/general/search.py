@@ -10,8 +10,10 @@ from capatorch._utils.tensors import abs2, safe_sqrt
 from capatorch.optim.beam_search import FADING_SHARE, beam_search
 from capatorch.optim.general.ascent import best_after
 from capatorch.optim.general.model import UnitModel
+from capatorch.optim.general.reception import candidate_of
 from capatorch.optim.general.starts import (
     JAMMING,
+    NULLING,
     Start,
     at_best_level,
     distinct_styles,
@@ -36,11 +38,14 @@ def searched_starts(model: UnitModel, effort: int) -> list[list[Start]]:
     if model.objective.serves_everyone or model.has_floors:
         return [[start] for start in scattered_starts(model, effort * (2 if model.has_floors else 1))]
     seeds = torch.stack([select_streams(model, style) for style in styles], 1)
-    sets = beam_search(stream_gram(model), wanted_streams(model), seeds, effort, partial(_try, model)).unbind(
-        1
+    # Under limits or errors, RZF says too little of where a set will lead.
+    screen = None if model.has_limits or model.spreads is not None else partial(_screen, model)
+    search = beam_search(
+        stream_gram(model), wanted_streams(model), seeds, effort, partial(_try, model), screen
     )
     groups = [
-        [at_best_level(model, with_floors(model, streams), style) for style in styles] for streams in sets
+        [at_best_level(model, with_floors(model, streams), style) for style in styles]
+        for streams in search.unbind(1)
     ]
     everyone = at_best_level(model, wanted_streams(model), styles[-1])
     if model.layout.antennas > 1:
@@ -63,6 +68,12 @@ def scattered_starts(model: UnitModel, count: int) -> list[Start]:
             Start(unit_columns(unit_columns(precoder) + SCATTER * random) * amplitudes, model.wanted)
         )
     return starts
+
+
+def _screen(model: UnitModel, samples: Tensor, sets: Tensor) -> tuple[Tensor, Tensor]:
+    """`sets` [P, K·D] as they are, and the score of RZF for each, at a tenth of the cost of `_try`."""
+    scenes = model.take(samples)
+    return sets, candidate_of(scenes, at_best_level(scenes, sets, NULLING).precoder).score
 
 
 def _try(model: UnitModel, samples: Tensor, sets: Tensor) -> tuple[Tensor, Tensor]:
