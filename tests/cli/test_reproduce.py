@@ -6,6 +6,7 @@ import pytest
 
 import capatorch as ct
 from capatorch.cli import main
+from capatorch.experiments.settings import SWEEP_VERSION
 from capatorch.io.config import read_yaml
 
 ROOT = Path(__file__).parents[2]
@@ -28,7 +29,7 @@ def test_quick_mode_writes_the_whole_paper(capsys):
     for name in ("convergence", "solvers", "power", "aperture", "users", "eavesdroppers"):
         assert (root / name / "figure.png").read_bytes().startswith(b"\x89PNG")
         assert (root / name / "figure.pdf").read_bytes().startswith(b"%PDF")
-        assert read_yaml(root / name / "config.yaml", 2)["seed"] == 0
+        assert read_yaml(root / name / "config.yaml", SWEEP_VERSION)["seed"] == 0
         assert all(
             float(r["low"]) <= float(r["wssr"]) <= float(r["high"]) for r in rows(root / name / "wssr.csv")
         )
@@ -82,7 +83,7 @@ def test_a_users_config_never_inherits_the_papers_claims():
         (SWEEP, ["--num-drops", "1"], "--num-drops must be at least 2"),
         (SWEEP, ["--device", "cuda:99"], "device 'cuda:99'"),
         (SWEEP, ["--output", "bad.yaml"], "bad.yaml"),
-        (SWEEP + "version: 3", [], "upgrade capatorch"),
+        (SWEEP + "version: 99", [], "upgrade capatorch"),
         (SWEEP + "drops: 5", [], "bad.yaml: 'drops' has no place"),
         (SWEEP + "scenario: {users: 5}", [], "'users' has no place in the scenario"),
         (SWEEP + "scenario: {noise: low}", [], "noise must be a number"),
