@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import time
 from functools import partial
 from pathlib import Path
 
@@ -13,7 +14,7 @@ import torch
 from benchmarks import measure
 from benchmarks.bench import Bench
 from benchmarks.plot import save_plot
-from benchmarks.sections import SECTIONS
+from benchmarks.sections import NOT_IN_DOCS, SECTIONS
 
 DOCS = Path(__file__).parent.parent / "docs"
 
@@ -44,12 +45,17 @@ def main(arguments=None):
     parser.add_argument(
         "--quick", action="store_true", help="a few drops and no kernels: the figures mean nothing"
     )
+    parser.add_argument(
+        "--cpu-time", action="store_true", help="for a busy machine and one thread: count CPU time only"
+    )
     parser.add_argument("--update-docs", action="store_true", help="also write into docs/performance.md")
     options = parser.parse_args(arguments)
     if options.device.type == "cuda" and not torch.cuda.is_available():
         parser.error("--device cuda needs a GPU and a CUDA build of torch")
     if options.update_docs and options.quick:
         parser.error("the figures of --quick mean nothing, so they do not go into the docs")
+    if options.cpu_time:
+        measure.clock = time.process_time
     options.output.mkdir(parents=True, exist_ok=True)
     bench, tables = Bench(options.device, options.quick), {}
     print(f"torch {torch.__version__} on {options.device}; one thread unless a table says otherwise\n")
@@ -62,7 +68,8 @@ def main(arguments=None):
             (options.output / "tables.md").write_text(text, encoding="utf-8")
     if options.update_docs:
         page = DOCS / "performance.md"
-        page.write_text(with_tables(page.read_text(encoding="utf-8"), tables), encoding="utf-8")
+        shown = {name: table for name, table in tables.items() if name not in NOT_IN_DOCS}
+        page.write_text(with_tables(page.read_text(encoding="utf-8"), shown), encoding="utf-8")
     if "quality" in options.only:
         for folder in [options.output, DOCS / "images"][: 1 + options.update_docs]:
             save_plot(bench.points, folder / "quality-time.png")

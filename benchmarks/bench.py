@@ -41,6 +41,9 @@ class Bench:
     def pretrained(self, name="default"):
         return ct.UnrolledFPBCD.pretrained(name).to(self.device)
 
+    def iterative(self):
+        return ct.AcceleratedFP(max_iterations=2) if self.quick else ct.AcceleratedFP()
+
     def compiled(self, solver):
         solver.compile(disable=self.quick)
         return solver

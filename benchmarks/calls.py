@@ -30,17 +30,23 @@ def calls(bench):
     solvers = {
         "Network": bench.pretrained(),
         "Network `no_search`": bench.pretrained("no_search"),
-        "Network `plain`": bench.pretrained("plain"),
         "AcceleratedFP": ct.AcceleratedFP(),
         "AcceleratedFP, 10 iterations, no tolerance": ct.AcceleratedFP(**fixed),
         "FPBCD, 10 iterations, no tolerance": ct.FPBCD(**fixed),
         "MultiStart": ct.MultiStart(),
         "RZF": ct.RZF(),
-        "ZF": ct.ZF(),
-        "MRT": ct.MRT(),
     }
-    problem, rows = bench.drops(100), []
-    for name, solver in solvers.items():
+    drops, rows = bench.drops(100), []
+    cases = [(name, solver, drops) for name, solver in solvers.items()]
+    noisy = bench.drops(100, collusion="none", artificial_noise=True)
+    general = {
+        "Network `threats`": bench.pretrained("threats"),
+        "AcceleratedFP": bench.iterative(),
+        "AcceleratedFP, 10 iterations, no tolerance": ct.AcceleratedFP(**fixed),
+        "MultiStart": ct.MultiStart(effort=1, max_iterations=2) if bench.quick else ct.MultiStart(),
+    }
+    cases += [(f"With noise: {name}", solver, noisy) for name, solver in general.items()]
+    for name, solver, problem in cases:
         # The library takes shortcuts on a CPU, where reading a value back is free.
         with mock.patch.object(torch.Tensor, "is_cpu", False), CallCounter() as counter:
             solver(problem)

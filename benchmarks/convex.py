@@ -9,6 +9,9 @@ import cvxpy as cp
 import numpy as np
 from scipy.optimize import minimize_scalar
 
+# Nats for missing a floor by all of itself.
+SHORTFALL_PRICE = 100.0
+
 
 def _solve(programme):
     with warnings.catch_warnings():
@@ -49,9 +52,19 @@ class SuccessiveApproximation:
     """Successive convex approximation of the sum rate, or the least rate, by second-order cone programmes.
 
     The programme is compiled once for a shape and then only given new parameters, which is CVXPY at its best.
+    `antenna_power` limits each antenna. `sensing` is a target's channel and a floor on the power there.
     """
 
-    def __init__(self, shape, num_users, cancels_interference, artificial_noise, max_min=False):
+    def __init__(
+        self,
+        shape,
+        num_users,
+        cancels_interference,
+        artificial_noise,
+        max_min=False,
+        antenna_power=None,
+        sensing=None,
+    ):
         (size, antennas), users = shape, num_users
         eves = size - users
         streams = users + eves * artificial_noise
@@ -89,6 +102,14 @@ class SuccessiveApproximation:
             for k in range(users)
         ]
         goal = (cp.min if max_min else cp.sum)(cp.hstack(rates))
+        self.antenna_power, self.sensing = antenna_power, sensing
+        if antenna_power:
+            rows = cp.hstack([precoder[:antennas], precoder[antennas:]])
+            limits.append(cp.norm(rows, 2, axis=1) <= antenna_power**0.5)
+        if sensing:
+            # The floor is linearised, and missing it is priced, since the start may not keep it.
+            given["beam"], given["floor"] = cp.Parameter(precoder.shape), cp.Parameter()
+            goal -= SHORTFALL_PRICE * cp.pos(given["floor"] - cp.sum(cp.multiply(given["beam"], precoder)))
         self.precoder, self.programme = precoder, cp.Problem(cp.Maximize(goal), limits)
 
     def __call__(self, channels, max_iterations=100, tolerance=1e-4):
@@ -97,7 +118,12 @@ class SuccessiveApproximation:
         precoder = channels.conj().T @ np.linalg.inv(channels @ channels.conj().T + users * np.eye(size))
         powers = np.r_[np.full(users, 0.8 / users), np.full(size - users, 0.2 / (size - users))]
         precoder = (precoder / np.linalg.norm(precoder, axis=0) * np.sqrt(powers))[:, : self.streams]
-        rates = self._linearize(channels, precoder / np.linalg.norm(precoder))
+        precoder /= np.linalg.norm(precoder)
+        if self.antenna_power:
+            precoder /= np.maximum(
+                np.linalg.norm(precoder, axis=1, keepdims=True) / self.antenna_power**0.5, 1
+            )
+        rates = self._linearize(channels, precoder)
         for _ in range(max_iterations):
             try:
                 _solve(self.programme)
@@ -105,7 +131,7 @@ class SuccessiveApproximation:
                 break
             real, imaginary = np.split(self.precoder.value, 2)
             previous, rates = self.combine(rates), self._linearize(channels, real + 1j * imaginary)
-            if self.combine(rates) - previous <= tolerance * abs(previous):
+            if abs(self.combine(rates) - previous) <= tolerance * abs(previous):
                 break
         return self.combine(rates.clip(min=0)) / np.log(2)
 
@@ -126,6 +152,11 @@ class SuccessiveApproximation:
             "interference_price": price,
             "leakage_price": 1 / (1 + leaked),
         }
+        if self.sensing:
+            target, floor = self.sensing
+            beam = 2 * np.outer(target.conj(), target @ precoder) / floor
+            values["beam"] = np.vstack([beam.real, beam.imag])
+            values["floor"] = 1 + np.linalg.norm(target @ precoder) ** 2 / floor
         for name, value in values.items():
             self.given[name].value = value
         return rates

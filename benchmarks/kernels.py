@@ -5,17 +5,21 @@ import subprocess
 import sys
 import tempfile
 
+import torch
+
+import capatorch as ct
 from benchmarks.bench import number
 from capatorch.nn.features import FEATURES
+from capatorch.optim.general.lbfgs import LENGTH
 from capatorch.optim.walk import search_rounds
 
 FIRST_CALL = """
 import time, capatorch as ct
-solver, problem = {}, ct.Scenario().sample(1)
-start = time.perf_counter()
+solver, problem = {}, ct.Scenario({}).sample(1)
+start = time.process_time()
 solver.compile()
 solver(problem)
-print(time.perf_counter() - start)
+print(time.process_time() - start)
 """
 
 # Operations in the ratio, the logarithm and the sum that score one user after one move.
@@ -27,14 +31,18 @@ def start_up(bench):
         if bench.quick:
             return 0.0
         command, environment = (
-            [sys.executable, "-c", FIRST_CALL.format(solver)],
+            [sys.executable, "-c", FIRST_CALL.format(*solver)],
             os.environ | {"NUMBA_CACHE_DIR": cache},
         )
         return float(subprocess.run(command, env=environment, capture_output=True, check=True).stdout)
 
     kernels = {
-        "Networks": "ct.UnrolledFPBCD.pretrained()",
-        "AcceleratedFP, MultiStart, FPBCD": "ct.AcceleratedFP()",
+        "Networks": ("ct.UnrolledFPBCD.pretrained()", ""),
+        "AcceleratedFP, MultiStart, FPBCD": ("ct.AcceleratedFP()", ""),
+        "The general iteration, its starts and its choice of streams": (
+            "ct.AcceleratedFP()",
+            "artificial_noise=True",
+        ),
     }
     with tempfile.TemporaryDirectory() as cache:
         rows = [
@@ -73,3 +81,28 @@ def arithmetic(bench):
             [f"`{name}`", users, thousands, number(limit), number(time), f"{100 * limit / time:.0f} %"]
         )
     return ["Network", "K", "Thousand multiply-adds", "Limit (µs)", "Reached (µs)", "Share"], rows
+
+
+def step_multiply_adds(users, eavesdroppers):
+    """The real multiply-adds in the matrix work of one general step, with lone eavesdroppers and noise."""
+    size, small = users + eavesdroppers, 1 + eavesdroppers
+    shared = users * size**2 / 2 + size**3 / 6 + size**3 / 2 + size * (users + eavesdroppers * size)
+    by_stream = 2 * size**2 + 4 * small * size + small**3 / 3 + 3 * small**2
+    fields_and_gradient = 2 * size**3
+    return 4 * (shared + size * by_stream + fields_and_gradient) + 2 * (8 * LENGTH + 16) * size**2
+
+
+def general_arithmetic(bench):
+    from benchmarks.peak import multiply_adds_job
+
+    rows, steps = [], 2 if bench.quick else 20
+    for users in (8, 32)[: 1 if bench.quick else 2]:
+        problem = bench.drops(16_384 // users**2, num_users=users, collusion="none", artificial_noise=True)
+        # The difference of two runs leaves out all but the steps.
+        solvers = (ct.AcceleratedFP(init="rzf", max_iterations=count, tolerance=None) for count in (steps, 1))
+        jobs = [bench.batched(bench.compiled(solver), problem) for solver in solvers]
+        longer, shorter, cost = bench.race(*jobs, multiply_adds_job("float64"))
+        count, time = step_multiply_adds(users, 3), max(longer - shorter, torch.finfo().eps) / (steps - 1)
+        share = f"{100 * count * cost / time:.0f} %"
+        rows.append([users, f"{count / 1e3:,.0f}", number(count * cost), number(time), share])
+    return ["K, for one general step", "Thousand multiply-adds", "Limit (µs)", "Reached (µs)", "Share"], rows

@@ -11,15 +11,18 @@ from pathlib import Path
 
 import torch
 
+# `--cpu-time` replaces it.
+clock = time.perf_counter
+
 
 def once(function, device):
     """Seconds for one call, with all the device's work done, and its result."""
     synchronize = torch.cuda.synchronize if device.type == "cuda" else lambda _: None
     synchronize(device)
-    start = time.perf_counter()
+    start = clock()
     result = function()
     synchronize(device)
-    return time.perf_counter() - start, result
+    return clock() - start, result
 
 
 class Batched:

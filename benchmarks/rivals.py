@@ -47,6 +47,30 @@ def looped_fpbcd(gram, num_users, max_iterations=200, tolerance=1e-4):
     return np.maximum(secrecy, 0).sum()
 
 
+def looped_wmmse(channels, max_iterations=200, tolerance=1e-4):
+    """WMMSE (Shi et al., 2011) from RZF on one problem [K, R, M]. Returns the sum rate.
+
+    It scales the precoder to the budget instead of bisecting for the multiplier, which is its fastest form.
+    """
+    users, streams, antennas = channels.shape
+    stacked, identity = channels.reshape(-1, antennas), np.eye(antennas)
+    precoder = np.linalg.solve(stacked.conj().T @ stacked + len(stacked) * identity, stacked.conj().T)
+    rate, diagonal = 0.0, np.arange(users)
+    for _ in range(max_iterations + 1):
+        heard = channels @ precoder / np.linalg.norm(precoder)
+        wanted = heard.reshape(users, streams, users, streams)[diagonal, :, diagonal]
+        receivers = np.linalg.solve(heard @ heard.conj().swapaxes(1, 2) + np.eye(streams), wanted)
+        weights = np.linalg.inv(np.eye(streams) - receivers.conj().swapaxes(1, 2) @ wanted)
+        before, rate = rate, np.log2(np.linalg.det(weights).real).sum()
+        if rate - before <= tolerance * rate:
+            break
+        uplink = channels.conj().swapaxes(1, 2) @ receivers
+        weighted = np.hstack(uplink @ weights)
+        multiplier = np.vdot(receivers, receivers @ weights).real
+        precoder = np.linalg.solve(weighted @ np.hstack(uplink).conj().T + multiplier * identity, weighted)
+    return rate
+
+
 def looped_grams(positions, order, side=0.5, wavelength=0.125):
     """Gram matrices one drop at a time, vectorised over receivers and points, with the rule made once."""
     nodes, weights = np.polynomial.legendre.leggauss(order)

@@ -11,8 +11,9 @@ import capatorch as ct
 from benchmarks import measure, rivals
 from benchmarks.bench import SCENARIO, against, number
 from benchmarks.calls import calls
-from benchmarks.kernels import arithmetic, start_up
-from benchmarks.models import models, noise_memory
+from benchmarks.constraints import antennas, constraints
+from benchmarks.kernels import arithmetic, general_arithmetic, start_up
+from benchmarks.models import general, models, noise_memory, several_antennas
 from capatorch.native import policy
 from examples.power_iteration import PowerIteration
 
@@ -132,6 +133,29 @@ def gram(bench):
     return ["Method", "µs a problem", "Times the loop", "Largest error"], rows
 
 
+def coupling(bench):
+    receivers = [part.to(bench.device) for part in SCENARIO.sample_positions(bench.size(4000), seed=77)]
+    network, rows = bench.compiled(bench.pretrained()), []
+    models = {"None": (None, 1e-3, 5.6e-3), "Copper": (ct.Coupling(), "30 dBm", "-60 dBm")}
+    for name, (coupled, power, noise) in models.items():
+        aperture = ct.ContinuousAperture(width=0.5, height=0.5, frequency=2.4e9, coupling=coupled)
+        build = partial(ct.Problem.from_positions, aperture, power=power, noise=noise)
+        seconds, first = measure.once(partial(build, *(part[:30] for part in receivers)), bench.device)
+        job = measure.Batched(lambda build=build: network(build(*receivers)).wssr, len(receivers[0]))
+        job.run(0, 1)
+        loop = bench.looped(first)
+        looped, time = bench.race(loop, job)
+        gain = job.result[: len(first)].sum().item() / sum(loop.result)
+        rows.append([name, f"{seconds:.2f}", number(looped), against(looped, time), f"{gain:.3f}"])
+    return [
+        "Coupling",
+        "First call (s)",
+        "Looped, from Gram matrices",
+        "From positions",
+        "WSSR / looped",
+    ], rows
+
+
 def training(bench):
     problem, rows = bench.drops(128), []
     for name in ("default", "no_search", "plain"):
@@ -181,6 +205,15 @@ SECTIONS = {
         start_up,
         calls,
         training,
+        general,
+        general_arithmetic,
         models,
+        several_antennas,
+        constraints,
+        antennas,
+        coupling,
     )
 }
+
+# These go only to the output folder.
+NOT_IN_DOCS = "noise_memory", "batches", "precision_and_threads", "training"
