@@ -114,6 +114,17 @@ def regularized_start(
     return Start(_tensor(precoder, model), served)
 
 
+def scores_at(model: UnitModel, streams: Tensor, style: Style, levels: Tensor) -> Tensor:
+    """A level at a time, which copies no model and skips the levels that the budget cuts to one."""
+    scores: list[Tensor] = []
+    for index, level in enumerate(levels):
+        if index and torch.equal(level, levels[index - 1]):
+            scores.append(scores[-1])
+        else:
+            scores.append(candidate_of(model, regularized_start(model, streams, style, level).precoder).score)
+    return torch.stack(scores)
+
+
 def best_set(model: UnitModel, gram: Tensor, weights: Tensor) -> Tensor:
     served, work = np.empty(weights.shape), 4 * gram.shape[1] ** 3
     arguments, sizes = (_array(gram), _array(weights), served), (weights.shape[1], gram.shape[1], 0)

@@ -134,13 +134,19 @@ def at_best_level(model: UnitModel, streams: Tensor, style: Style) -> Start:
         return regularized_start(model, streams, style, full)
     levels = torch.stack([full, *(level_for(model, decibels) for decibels in LEVELS_DB)])
     with torch.no_grad():
-        copies = model.repeat(len(levels))
-        start = regularized_start(copies, streams.repeat(len(levels), 1), style, levels.flatten())
-        scores = candidate_of(copies, start.precoder).score.view_as(levels)
+        scores = scores_at(model, streams, style, levels)
         scores = scores.where(scores > -WORTHLESS, scores * (1 + POWER_PENALTY * (levels / levels[-1]).log()))
         best = scores.argmax(0)
     chosen = levels.gather(0, best.unsqueeze(0)).squeeze(0)
     return regularized_start(model, streams, style, chosen)
+
+
+@accelerated
+def scores_at(model: UnitModel, streams: Tensor, style: Style, levels: Tensor) -> Tensor:
+    """The score of `regularized_start` at each of `levels` [n, B]."""
+    copies = model.repeat(len(levels))
+    start = regularized_start(copies, streams.repeat(len(levels), 1), style, levels.flatten())
+    return candidate_of(copies, start.precoder).score.view_as(levels)
 
 
 @accelerated
