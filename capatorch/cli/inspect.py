@@ -20,7 +20,7 @@ from capatorch.io.formats.matrices import read_matrices, read_matrix
 from capatorch.io.names import plain, printable
 from capatorch.io.options import Options
 from capatorch.io.problems import read_input
-from capatorch.io.solutions import is_solution
+from capatorch.io.solution_format import is_solution
 from capatorch.io.variables import FORMS, USUAL_NAMES, all_members, likeliest_receivers
 
 

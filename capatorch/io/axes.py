@@ -172,10 +172,8 @@ def assumed_layout(
     taken = fitting[0]
     others = [layout for layout in others if layout.meaning != taken.meaning]
     words = [f"{_stored(variables)} was read as with {taken.option}, but could also be {_offer(others)}"]
-    if len(taken.names) > 3:
-        words.append("name each axis in `axes=`, where subcarriers and symbols are drops")
-    else:
-        words.append("pass the one that you mean")
+    advice = "name each axis in `axes=`, where subcarriers and symbols are drops"
+    words.append(advice if len(taken.names) > 3 else "pass the one that you mean")
     said = ["; ".join(words)] * bool(others)
     drops, lone = math.prod(taken.sizes[0][:-2]), all(size[-2] == 1 for size in taken.sizes)
     rows = lone and 1 < drops <= max(MANY_USERS, taken.last)

@@ -85,5 +85,5 @@ class MissingThreat(Missing, Threat):
 
 def missing_parts(problem: Problem) -> list[Missing]:
     function = problem.objective.function if isinstance(problem.objective, objectives.Custom) else None
-    parts = (function, problem.threat, problem.uncertainty, *problem.constraints)
+    parts: tuple[object, ...] = (function, problem.threat, problem.uncertainty, *problem.constraints)
     return [part for part in parts if isinstance(part, Missing)]

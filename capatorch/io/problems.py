@@ -29,7 +29,7 @@ from capatorch.io.limits import FilePath
 from capatorch.io.missing import missing_parts
 from capatorch.io.models import check_levels, described_array, read_model
 from capatorch.io.options import ANTENNAS, ARRAY_SETTINGS, RECEIVING, Options, Spec
-from capatorch.io.solutions import is_solution, read_solution
+from capatorch.io.solution_format import is_solution, read_solution
 from capatorch.io.variables import choose_variables
 from capatorch.objectives import Objective
 from capatorch.problem import Problem

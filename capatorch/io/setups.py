@@ -60,7 +60,7 @@ def model_variables(problem: Problem) -> Stored:
 
 def model_tensors(problem: Problem) -> dict[str, Tensor]:
     """The tensors of the constraints and the uncertainty, which follow the batch."""
-    found = {}
+    found: dict[str, Tensor | None] = {}
     for name, part, is_built_in in _parts(problem):
         keys = part.batched if is_built_in else [key for key in BOUNDS if key in part.batched]
         found |= {f"{name}_{key}": getattr(part, key) for key in keys}

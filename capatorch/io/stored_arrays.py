@@ -23,7 +23,7 @@ ROLES = ("user_", "eavesdropper_")
 def array_variables(links: Links | None) -> Stored:
     """The transmitter's variables. Those of a panel or of a receiving array have a prefix."""
     if links is None or isinstance(links, ChannelMatrix):
-        return _coupling_variables(links and links.coupling, "")
+        return _coupling_variables(None if links is None else links.coupling, "")
     arrays: dict[str, Array | None] = {"": links.array}
     if links.receiving is not None:
         arrays |= zip(ROLES, (links.receiving.user_array, links.receiving.eavesdropper_array), strict=True)

@@ -46,7 +46,8 @@ def choose_variables(
 ) -> tuple[dict[str, str], list[str]]:
     """Our names → those in `archive`, and any doubts. What the options describe is added to `archive`."""
     wanted = dict(options.variables or {})
-    elsewhere = {} if options.eavesdroppers is None else _take_eavesdroppers(wanted)
+    second_file = [ours for ours in wanted if options.eavesdroppers and ours.startswith("eavesdropper_")]
+    elsewhere = {ours: wanted.pop(ours) for ours in second_file}
     variables = archive.variables = _prepared(archive.variables, replace(options, variables=wanted))
     doubts = []
     if _is_bare(variables) and not any(BARE in name for name in wanted.values()):
@@ -150,10 +151,6 @@ def _is_bare(variables: Members) -> bool:
     """Whether a nameless array is all that could hold the receivers."""
     others = (name for name in variables if name != BARE)
     return BARE in variables and all(USUAL_NAMES.get(plain(name)) in SETTINGS for name in others)
-
-
-def _take_eavesdroppers(wanted: dict[str, str]) -> dict[str, str]:
-    return {ours: wanted.pop(ours) for ours in list(wanted) if ours.startswith("eavesdropper_")}
 
 
 def _eavesdroppers(archive: Archive, ours: str, theirs: str | None, users: str) -> Variable:
