@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from capatorch._preparing import at_unit_scale
-from capatorch._utils.batching import BatchMap
+from capatorch._utils.batching import BatchMap, expand_batch
 from capatorch._utils.gram import diagonal_loading, orthonormal_basis
 from capatorch._utils.limits import MAX_UNCERTAIN_ANTENNAS, check_limit
 from capatorch._utils.tensors import abs2, diagonal
@@ -123,6 +123,9 @@ class InBasis(Uncertainty):
         assert self.problem.uncertainty is not None
         covariances = None if self.basis else self.problem.uncertainty._covariances(self.problem)
         return None if covariances is None else covariances * self.scale.square().unsqueeze(-1)
+
+    def _fit(self, problem: Problem) -> Self:
+        return self._map(expand_batch(problem.batch_shape))
 
     def _map(self, function: BatchMap) -> Self:
         basis, scale = self.basis and self.basis.map(function), function(self.scale, 2)

@@ -78,12 +78,13 @@ class Constraint(Settings):
     """The base of the constraints. A subclass writes `measure`, and hands its bounds to this class.
 
     Args:
-        at_most: broadcasts to what `measure` returns, [..., J].
+        at_most: broadcasts to [..., J], where J is 1 for a single value. So one for each drop is [..., 1].
         at_least: the same.
 
     Attributes:
         batched: the attributes that are tensors with a value for each problem, and how many axes each has
-            after those of the batch. A subclass adds its own to `Constraint.batched`.
+            after those of the batch. List here any data of a drop's own, since solvers cut and repeat the
+            batch.
 
     Examples:
         >>> class FirstUsersPower(ct.constraints.Constraint):
@@ -101,6 +102,11 @@ class Constraint(Settings):
     _is_power: ClassVar[bool] = False
     # Set in the problem that `Solver.solve` gets: the roots of the caller's budget [B] and noise [B, N].
     _units: tuple[Tensor, Tensor] | None = None
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if cls.__module__ != __name__:
+            cls.batched = {"at_most": 1, "at_least": 1} | cls.batched
 
     def __init__(self, *, at_most: TensorLike | None = None, at_least: TensorLike | None = None) -> None:
         if at_most is None and at_least is None:
@@ -125,7 +131,14 @@ class Constraint(Settings):
     def _measure_in_users_units(self, precoder: Tensor, fields: Tensor) -> Tensor:
         if self._units is not None:
             precoder, fields = precoder * self._units[0][..., None, None], fields * self._units[1][..., None]
-        value, batch = self.measure(precoder, fields), fields.shape[:-2]
+        try:
+            value, batch = self.measure(precoder, fields), fields.shape[:-2]
+        except RuntimeError as error:
+            error.add_note(
+                "Solvers call a constraint on parts and copies of the batch, in the problem's precision. For "
+                "data of each drop's own, subclass Constraint and list the attribute in `batched`."
+            )
+            raise
         if not isinstance(value, Tensor) or not value.is_floating_point():
             found = value.dtype if isinstance(value, Tensor) else type(value).__name__
             raise TypeError(f"a constraint of your own must return a real tensor, not {found}")
@@ -135,8 +148,12 @@ class Constraint(Settings):
                 f"not {list(value.shape)}"
             )
         value = (value.unsqueeze(-1) if value.shape == batch else value).to(fields.real.dtype)
-        bounds = {name: getattr(self, name) for name in ("at_most", "at_least")}
-        common_batch({"its value": value.shape} | {k: v.shape for k, v in bounds.items() if v is not None})
+        for name in "at_most", "at_least":
+            if (bound := getattr(self, name)) is not None and bound.shape[-1] not in (1, value.shape[-1]):
+                raise ValueError(
+                    f"{name} has {bound.shape[-1]} entries on its last axis, but the constraint measures "
+                    f"{value.shape[-1]} for each problem; a bound for each problem has shape [..., 1]"
+                )
         return value
 
     def _check_bounds(self) -> None:
@@ -409,7 +426,7 @@ class Custom(Constraint):
 
     Args:
         function: takes and returns what `Constraint.measure` does.
-        at_most: broadcasts to what it returns, [..., J].
+        at_most: broadcasts to [..., J], where J is 1 for a single value. So one for each drop is [..., 1].
         at_least: the same.
     """
 

@@ -2,10 +2,12 @@
 
 import copy
 import inspect
+import numbers
 import pkgutil
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, Self, TypeVar
 
+import numpy as np
 from torch import Tensor
 
 from capatorch._utils.arguments import broadcast, one_of, to_tensor
@@ -35,7 +37,13 @@ class Settings:
         settings = {name: _plain(value) for name, value in values.items() if value is not None}
         if type(self).__module__.startswith("capatorch."):
             return {"name": self.name} | settings
-        return {"class_path": class_path_of(type(self)), "init_args": settings}
+        arguments = inspect.signature(type(self)).parameters
+        own = {
+            name: _plain(value)
+            for name, value in vars(self).items()
+            if name in arguments and _is_plain(value)
+        }
+        return {"class_path": class_path_of(type(self)), "init_args": own | settings}
 
     def __repr__(self) -> str:
         config = self.config()
@@ -65,11 +73,19 @@ class Settings:
 
     def _same_kind(self, other: "Settings") -> bool:
         """Whether the two can share a batch."""
-        return (
-            type(self) is type(other)
-            and all(getattr(self, name) == getattr(other, name) for name in self._shared)
-            and all((getattr(self, name) is None) == (getattr(other, name) is None) for name in self.batched)
-        )
+        return type(self) is type(other) and self._traits() == other._traits()
+
+    def _traits(self) -> dict[str, Any]:
+        """What a batch has only once: the shapes of its tensors, and every other plain attribute."""
+        traits = {
+            name: _plain(value)
+            for name, value in vars(self).items()
+            if name[0] != "_" and name not in self.batched and _is_plain(value)
+        }
+        for name, trailing in self.batched.items():
+            values = getattr(self, name)
+            traits[name] = None if values is None else values.shape[values.ndim - trailing :]
+        return traits | {name: getattr(self, name) for name in self._shared}
 
     def _with(self, **changes: Any) -> Self:
         if not changes:
@@ -107,9 +123,19 @@ def settings_from_config(what: str, config: Any, base: type[Kind], kinds: Mappin
     return kinds[name](**settings)
 
 
+def _is_plain(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return all(isinstance(item, numbers.Number | str) for item in value)
+    return isinstance(value, numbers.Number | str | Tensor | np.ndarray)
+
+
 def _plain(value: Any) -> Any:
     """Numbers without the axes that only broadcasting made, and a function's dotted path."""
+    if isinstance(value, np.ndarray):
+        return value.tolist()
     if isinstance(value, Tensor):
+        if value.is_meta:
+            return f"meta {list(value.shape)}"
         while value.ndim and len(value) and value.stride(0) == 0:
             value = value[0]
         return value.tolist()

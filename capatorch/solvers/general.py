@@ -219,10 +219,19 @@ def to_result(
     return Result(model.basis @ precoder, status, iterations, *histories)
 
 
-def is_certain(model: UnitModel) -> Tensor:
-    """[B], where every draw of the truth is the same."""
-    spread = abs2(model.channels - model.channels[:, :1]).sum((1, 2, 3))
-    return spread <= (64 * torch.finfo(spread.dtype).eps) ** 2 * abs2(model.channels).sum((1, 2, 3))
+def is_certain(model: UnitModel, problem: Problem) -> Tensor:
+    """[B], where every draw of the truth is the estimate."""
+    users, overheard = model.estimate.tensor_split((model.layout.user_rows,), 1)
+    estimate = torch.cat(
+        [users, problem.threat._blocks(overheard, problem.eavesdropper_antennas).flatten(1, 2)], 1
+    )
+    size, eps = abs2(model.channels).sum((1, 2, 3)), torch.finfo(model.snr.dtype).eps
+    spread, bias = (
+        abs2(model.channels - each).sum((1, 2, 3)) for each in (model.channels[:, :1], estimate.unsqueeze(1))
+    )
+    # On an aperture the draws and the estimate are integrated apart, and agree only to the quadrature's
+    # error.
+    return (spread <= (64 * eps) ** 2 * size) & (bias <= max(eps, 1e-12) * size)
 
 
 def take_where(

@@ -127,7 +127,9 @@ class IterativeSolver(Solver):
             return self._solve_any(problem._with(**changes), warm_start, warm_precoder, history)
 
         known, simpler = [], []
-        if problem.uncertainty is not None and not surely_all(~(certain := general.is_certain(model))):
+        if problem.uncertainty is not None and not surely_all(
+            ~(certain := general.is_certain(model, problem))
+        ):
             simpler.append((certain, solve_simpler(uncertainty=None, outage=None)))
         if problem.constraints:
             relaxed = solve_simpler(constraints=())

@@ -178,6 +178,11 @@ APERTURE = ct.Scenario().sample(1)
         (APERTURE, lambda: ReceivedPower(channels=[[1, 0]], at_most=1.0), "positions="),
         (CHANNELS, lambda: SecrecyRate([1.0, 1.0, 1.0]), "runs over users"),
         (CHANNELS, lambda: Custom(lambda precoder, fields: fields, at_most=1.0), "real tensor"),
+        (
+            CHANNELS,
+            lambda: Custom(lambda precoder, fields: fields.abs().sum((-2, -1)), at_most=[1, 2]),
+            r"\[\.\.\., 1\]",
+        ),
     ],
 )
 def test_bad_constraints_name_their_cause(problem, build, cause):
@@ -193,3 +198,25 @@ def test_a_floor_that_is_met_counts_for_more_than_a_secure_user():
         from_matrix(channels, 1, objective=objectives.MaxMin(), constraints=[floor])
     )
     assert solution.value == 0 and solution.status != ct.Status.INFEASIBLE
+
+
+def test_a_subclass_keeps_each_drops_data_and_its_own_settings():
+    class Lit(constraints.Constraint):
+        batched = {"rows": 2}  # noqa: RUF012
+
+        def __init__(self, rows, stream, at_most):
+            super().__init__(at_most=at_most)
+            self.rows, self.stream = rows, stream
+
+        def measure(self, precoder, fields):
+            return (self.rows @ precoder)[..., self.stream].abs().square()
+
+    rows, problem = gaussian(2, 1, 3, seed=1), from_matrix(gaussian(2, 2, 3), 2)
+    first, second, other = (
+        problem[drop].replace(constraints=[Lit(rows[drop], stream, limit)])
+        for drop, stream, limit in [(0, 0, 0.01), (1, 0, 0.02), (1, 1, 0.02)]
+    )
+    heard = (rows @ ct.AcceleratedFP()(ct.Problem.stack([first, second])).precoder())[:, 0, 0].abs().square()
+    assert_close(heard, torch.tensor([0.01, 0.02]).double(), rtol=1e-2, atol=0)
+    with pytest.raises(ValueError, match="differ in constraints"):
+        ct.Problem.stack([first, other])

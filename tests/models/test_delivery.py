@@ -157,3 +157,24 @@ CHANNELS = from_matrix(gaussian(3, 4), 2)
 def test_bad_uncertainties_name_their_cause(attempt, cause):
     with pytest.raises((TypeError, ValueError), match=cause):
         attempt()
+
+
+def test_a_bias_without_any_spread_is_still_an_error():
+    class Turned(Uncertainty):
+        def draw(self, problem, draws):
+            return problem.channels.flip(-1).expand(draws.count, -1, -1, -1)
+
+    channels = gaussian(2, 3, 6)
+    delivered = ct.AcceleratedFP()(from_matrix(channels, 2, uncertainty=Turned())).delivered(2).wssr[0]
+    assert_close(delivered, ct.AcceleratedFP()(from_matrix(channels.flip(-1), 2)).wssr, rtol=1e-3, atol=0)
+
+
+def test_a_solver_of_ones_own_may_enlarge_the_batch_and_hand_the_uncertainty_on():
+    class Halving(ct.Solver):
+        designs_for_uncertainty = True
+
+        def solve(self, problem):
+            return ct.AcceleratedFP()(problem.replace(power=[[0.5], [1.0]]))[0]
+
+    problem = from_matrix(gaussian(2, 3, 4), 2, uncertainty=ERRORS)
+    assert_close(Halving()(problem).wssr, ct.AcceleratedFP()(problem.replace(power=5.0)).wssr)
