@@ -1,22 +1,28 @@
-# The network sees positions with errors, and is trained and judged on the true ones.
+# Misplaced receivers before the paper's aperture. The loss is the mean rate that fresh truths get.
 version: 1
 seed_everything: 0
 solver:
-  num_layers: 3
-  multiplier: closed_form
+  num_layers: 5
   tweaks: network
-  width: 16
+  width: 32
+  iteration: robust
 model:
-  learning_rate: 0.015
-  baselines: [accelerated, rzf]
+  num_draws: 32
+  num_evaluation_draws: 200
+  learning_rate: 0.006
+  max_gradient_norm: 0.1
+  detach_features: true
+  reference: accelerated
+  baselines: [untrained, nominal, robust]
 data:
   scenario:
     power: 1e-1
-  # Standard deviations along each axis, in metres.
-  user_error: 0.3
-  eavesdropper_error: 1.0
-  batch_size: 32
+    # Standard deviations along each axis, in metres.
+    uncertainty: {name: position_error, users: 0.3, eavesdroppers: 1.0}
+  batch_size: 4
   batches_per_epoch: 100
-  evaluation_batch_size: 256
+  num_validation_drops: 16
+  num_test_drops: 32
+  evaluation_batch_size: 16
 trainer:
-  max_epochs: 6
+  max_epochs: 3

@@ -61,6 +61,10 @@ def commands(page):
     return [line[1:] for line in words if line[:1] == ["capatorch"] and "ddp" not in line]
 
 
+def table_rows(text):
+    return [line[2:-2].split(" | ") for line in text.splitlines() if line.startswith("| ")]
+
+
 def anchors(page):
     headings = re.findall(r"^#+ (.*)", read(page), flags=re.M)
     return {re.sub(r"[^\w\- ]", "", heading).lower().replace(" ", "-") for heading in headings}
@@ -77,12 +81,16 @@ def empty_folder(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
 )
-def test_python_examples_run(page, empty_folder):
+def test_python_examples_run_and_print_the_pages_tables(page, empty_folder, capsys):
     namespace = {"__name__": "example"}
     for block in blocks(page, "python"):
         if "from sionna" in block:
             pytest.importorskip("sionna", reason='needs pip install ".[interop-tests]"')
         exec(compile(block, page.name, "exec"), namespace)
+    for name, *printed in table_rows(capsys.readouterr().out):
+        (shown,) = (cells for first, *cells in table_rows(read(page)) if first == name)
+        # The last digit may round the other way on another processor.
+        assert [*map(float, printed)] == pytest.approx([*map(float, shown)], abs=0.11), name
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if commands(page)], ids=lambda page: page.name)

@@ -19,6 +19,7 @@ SMALL = {
     "cell_free": {"num_drops": 2, "budgets": (1e-4,)},
     "ofdm_budget": {"num_subcarriers": 16, "steps": 6},
     "mimo_wiretap": {"decibels": (0, 20)},
+    "outage_curves": {"num_drops": 12, "num_draws": 300},
     "antenna_positions": {"steps": 12},
     "two_apertures": {"distances": (2,), "resolution": 8},
 }

@@ -51,7 +51,7 @@ def main() -> None:
         columns = zip(*map(shares, networks), strict=True)
         return [name, *(", ".join(f"{share:.3f}" for share in column) for column in columns)]
 
-    rows = [row("Untrained", [ct.UnrolledFPBCD(**ct.UnrolledFPBCD.pretrained()._config())])]
+    rows = [row("Untrained", [ct.UnrolledFPBCD.pretrained().untrained()])]
     for name, loss in LOSSES.items():
         runs = (
             [*short, "--model.loss", loss, "--seed_everything", str(seed)] for seed in range(options.seeds)

@@ -36,8 +36,7 @@ SCENARIOS: dict[str, ct.Scenario | ct.FadingScenario] = {
 def row(name: str, drops: int) -> list[str]:
     scenario, network = SCENARIOS[name], ct.UnrolledFPBCD.pretrained("threats")
     problem = scenario.sample(max(1, drops // (1 if scenario.num_users < 8 else 2)), seed=SEED)
-    untrained = ct.UnrolledFPBCD(network.num_layers, init="search", iteration="general")
-    solvers = ct.MultiStart(), network, untrained, ct.AcceleratedFP()
+    solvers = ct.MultiStart(), network, network.untrained(), ct.AcceleratedFP()
     best, *values = (solver(problem).value for solver in solvers)
     worst = torch.where(best > 0, values[0] / best, 1.0).min()
     learned, *others = (share(value, best) for value in values)
