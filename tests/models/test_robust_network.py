@@ -116,6 +116,13 @@ def test_an_eavesdroppers_antennas_are_a_coalition():
     assert_close(network(by_antennas).wssr, network(by_labels).wssr)
 
 
+@pytest.mark.parametrize("errors", [ERRORS, Drift()], ids=["channel_error", "own_draws"])
+def test_nothing_is_read_back_from_the_device(errors):
+    # A meta tensor has no values, so reading one raises.
+    problem = fading(uncertainty=errors, outage=0.05, **NOISY).to("meta")
+    assert robust(tweaks="network").to("meta")(problem).wssr.shape == (3,)
+
+
 def test_a_user_without_weight_gets_no_power():
     problem = fading(weights=[1.0, 0.0, 2.0], **NOISY)
     assert (ct.UnrolledFPBCD.pretrained("robust")(problem).power[:, 1] < 1e-9 * problem.power).all()
