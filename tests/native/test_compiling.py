@@ -198,7 +198,10 @@ def test_a_numba_that_raises_anything_on_loading_costs_one_warning(tmp_path):
     assert done.returncode == 0 and done.stderr.count("eagerly in torch: no such library") == 1
 
 
-def test_ctrl_c_ends_a_kernel_that_would_run_for_hours():
+def test_ctrl_c_ends_a_kernel_that_would_run_for_hours(request):
+    # A process that a script started in the background ignores the signal, and would never end.
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, previous))
     in_kernel(compiled(ct.AcceleratedFP()), PROBLEM)
     endless, threads = (
         compiled(ct.AcceleratedFP(max_iterations=10**12, tolerance=None)),
