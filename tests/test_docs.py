@@ -23,6 +23,8 @@ PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").g
 PUBLIC_MODULES = [
     "",
     ".objectives",
+    ".constraints",
+    ".uncertainty",
     ".metrics",
     ".optim",
     ".io",

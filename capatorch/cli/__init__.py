@@ -10,7 +10,7 @@ from capatorch.cli.console import forgiving_output
 
 # Subcommand: the module whose `run(command, arguments)` serves it, and a line of help.
 COMMANDS = {
-    "demo": ("demo", "solve the paper's scenario with every solver, and train a small network"),
+    "demo": ("demo", "solve the paper's scenario with every solver, and train a robust network"),
     "solve": ("solve", "solve the problems in a file of positions, channels or Gram matrices"),
     "inspect": ("inspect", "list what such a file holds, and the solve command to try"),
     "reproduce": ("reproduce", "run the paper's experiments, or a sweep of your own"),

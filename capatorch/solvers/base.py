@@ -64,7 +64,7 @@ class Solver(nn.Module):
         takes_all = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
         cls._extras = tuple(name for name in ("warm_start", "history") if takes_all or name in parameters)
         cls._extras += ("warm_precoder",) if "warm_precoder" in parameters else ()
-        cls._has_users_solve = not cls.solve.__module__.startswith("capatorch.")
+        cls._has_users_solve = not str(cls.solve.__module__).startswith("capatorch.")
 
     def solve(self, problem: Problem) -> Answer:
         """The algorithm: the one method that a subclass must write. Callers use `solver(problem)` instead.
