@@ -8,7 +8,7 @@ import capatorch as ct
 from train.evaluate import SEED, print_table
 from train.rebuild import train
 
-SCENARIO = ct.FadingScenario(num_users=4, user_antennas=2, num_eavesdroppers=0, num_antennas=8, power="20 dB")
+SCENARIO = ct.FadingScenario(num_users=4, user_antennas=2, num_eavesdroppers=0, num_antennas=8, power=100.0)
 
 
 @torch.no_grad()

@@ -1,6 +1,7 @@
 """Draw the delivered rate against the time that a design takes: `python -m train.rate_against_time`."""
 
 import argparse
+from collections.abc import Callable
 from pathlib import Path
 
 import torch
@@ -24,7 +25,7 @@ def outcomes(problem: ct.Problem) -> dict[str, list[Outcome]]:
     network = ct.UnrolledFPBCD.pretrained("robust")
     longer = (ct.UnrolledFPBCD(layers, iteration="robust") for layers in (16, 32))
     shorter = (ct.AcceleratedFP(max_iterations=count) for count in (2, 8, 32))
-    curves = (
+    curves: tuple[list[Callable[[ct.Problem], ct.Solution]], ...] = (
         [nominal],
         [network.untrained(), *longer],
         [network],
