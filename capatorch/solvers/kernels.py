@@ -4,6 +4,7 @@ Classes are matched exactly and by name. A subclass may change any method, so it
 kernel, and importing the classes would be a cycle.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache
 from typing import Any
@@ -155,6 +156,4 @@ def _layers(network: Any, warm: bool) -> Layers | None:
     return Layers(parameters, width, network.multiplier == "bisection", int(network.power_steps), start)
 
 
-@lru_cache
-def _path_of(kind: type) -> str:
-    return f"{kind.__module__}.{kind.__name__}"
+_path_of: Callable[[type], str] = lru_cache(lambda kind: f"{kind.__module__}.{kind.__name__}")
