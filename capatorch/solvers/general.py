@@ -1,6 +1,6 @@
 """The iterative solvers on models other than the paper's: which starts they try, and what they return."""
 
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -255,9 +255,10 @@ def _with_equal_histories(*answers: Answer) -> list[Answer]:
     if answers[0].history is None:
         return list(answers)
     length = max(each.history.shape[1] for each in answers if each.history is not None)
-    return [
-        each._replace(**{name: hold_last(getattr(each, name), length) for name in names}) for each in answers
+    held: list[dict[str, Any]] = [
+        {name: hold_last(getattr(each, name), length) for name in names} for each in answers
     ]
+    return [each._replace(**histories) for each, histories in zip(answers, held, strict=True)]
 
 
 def _for_scouting(model: UnitModel) -> UnitModel:

@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from capatorch._utils.linalg import solve
 from capatorch._utils.tensors import abs2, diagonal, identity
 from capatorch.nn.robust.moments import TINY, Moments, Rows, combine, trace, unit
 from capatorch.nn.robust.prices import Design, Prices
@@ -164,7 +165,7 @@ def _turn_noise(noise: Tensor, harm: Tensor, use: Tensor, inertia: Tensor, renew
     moved = wanted + paid * (worth / cost * NOISE_INERTIA * inertia.exp().unsqueeze(2))
     moved = moved * (abs2(wanted).sum((1, 2), keepdim=True) + TINY**2).rsqrt()
     new = use * (NOISE_RENEWAL * (2 * renewal).exp() / (trace(use).unsqueeze(1) + TINY)).unsqueeze(2)
-    return unit(torch.linalg.solve_ex(harm, _factor(moved @ moved.mH + new)).result, (1, 2))
+    return unit(solve(harm, _factor(moved @ moved.mH + new)), (1, 2))
 
 
 def _at_users(users: Rows, prices: Prices, tweaks: Tweaks, emphasis: Emphasis | None) -> Tensor:
@@ -200,7 +201,7 @@ def _at_eavesdroppers(
 
 
 def _solve(harm: Tensor, multiplier: Tensor, targets: Tensor) -> Tensor:
-    return torch.linalg.solve_ex(_loaded(harm, multiplier), targets).result
+    return solve(_loaded(harm, multiplier), targets)
 
 
 def _loaded(harm: Tensor, multiplier: Tensor) -> Tensor:

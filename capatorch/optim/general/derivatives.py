@@ -81,6 +81,7 @@ class Curvature(NamedTuple):
 
 
 def gradient(model: UnitModel, point: Point) -> Gradient:
+    """The derivatives of the merit and of the soft load at `point`, from each block's MMSE receiver."""
     (reception, merit), layout = point, model.layout
     precoder, users = reception.precoder, Receivers.of(reception.users)
     coalitions = None if reception.coalitions is None else Receivers.of(reception.coalitions)
