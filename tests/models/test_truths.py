@@ -61,9 +61,7 @@ def test_convex_approximation_reaches_the_same_value_in_an_easy_scene(max_min):
 def test_orthogonal_users_have_water_filling_for_efficiency():
     gains, circuit_power = torch.tensor([8.0, 3.0, 0.1], dtype=torch.float64), 0.7
     objective = objectives.EnergyEfficiency(circuit_power=circuit_power)
-    solution = ct.AcceleratedFP(tolerance=1e-9)(
-        from_matrix(gains.sqrt().diag(), 3, 100.0, objective=objective)
-    )
+    solution = TIGHT(from_matrix(gains.sqrt().diag(), 3, 100.0, objective=objective))
     # Dinkelbach: at the optimum, the efficiency is the price of power.
     expected = (1 / (solution.value * np.log(2)) - 1 / gains).relu()
     assert_close(solution.power, expected, rtol=1e-3, atol=1e-9)

@@ -118,10 +118,14 @@ def _objective_terms(
 ) -> None:
     """Below the knees the objective goes on as a straight line, so an insecure user still has a slope."""
     users, served, above, tiny = model.num_users, multipliers.served, merit.above, negligible(model)
+    spent = (power + tiny) * model.budget
+    # The straight line's own slope changes with the power, so that one is taken at the true rates.
+    for k in range(users):
+        above[k] = where(served[k] > 0, max(rates[k], tiny * tiny), tiny * tiny)
+    merit.on_power = objective_slopes(model, above, spent, merit.margins, merit.on_rates) * model.budget
     for k in range(users):
         above[k] = where(served[k] > 0, max(rates[k], multipliers.anchors.knees[k]), tiny * tiny)
-    spent = (power + tiny) * model.budget
-    merit.on_power = objective_slopes(model, above, spent, merit.margins, merit.on_rates) * model.budget
+    objective_slopes(model, above, spent, merit.margins, merit.on_rates)
     for j in range(model.num_terms):
         line = double(0)
         for k in range(users):

@@ -357,6 +357,11 @@ def _objective_terms(model: UnitModel, rates: Tensor, power: Tensor, served: Ten
     above = rates.maximum(knees).where(served, negligible(rates) ** 2)
     spent = (power + negligible(power)) * model.budget
     values, on_rates, on_power = model.objective.slopes(above, spent, model.weights)
+    if model.objective.reads_power and model.objective.rate_floors() is None:
+        # The straight line's own slope changes with the power, so this one is taken at the true rates.
+        true_rates = rates.where(served, 0.0).clamp_min(negligible(rates) ** 2)
+        exact = model.objective.slopes(true_rates, spent, model.weights)[2]
+        on_power = exact.where(exact.isfinite(), on_power)
     on_rates = on_rates.where(served.unsqueeze(1), 0.0)
     values = values + (on_rates * (rates - above).unsqueeze(1)).sum(2)
     return _Terms(values, on_rates, on_power * model.budget.unsqueeze(1))
